@@ -1,0 +1,1 @@
+"""Measuring and fitting mixers, levels and arrays, through the Radio seam."""

@@ -1,0 +1,1 @@
+"""Bench files shipped with the package."""

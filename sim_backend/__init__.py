@@ -1,0 +1,1 @@
+"""Simulated radios, channels and mixers. Only tests may read their true values."""
