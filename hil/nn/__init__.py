@@ -1,0 +1,1 @@
+"""LeNet, its data, and the conversion of torch models."""
