@@ -1,0 +1,1 @@
+"""The beamformer problem, its solvers, and the energy models."""
