@@ -1,0 +1,1 @@
+"""Bench files, backends, and the Bench seam that networks and experiments use."""

@@ -1,0 +1,1 @@
+"""The Radio seam, and the levels and limits around it."""

@@ -1,0 +1,1 @@
+"""Whole jobs, put together from a bench, a calibration and a network."""

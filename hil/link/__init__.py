@@ -1,0 +1,1 @@
+"""The ZeroMQ control link between the base station and the clients."""

@@ -1,0 +1,1 @@
+"""The base station's and the clients' parts of a run."""
