@@ -13,7 +13,6 @@ from hil.units import amplitude, amplitude_db
 _GRID_POINTS = 129
 _ECHO_WINDOWS = ((-0.5, 0.5), (-1.5, 1.5), (-2, 5), (-4, 9), (-6, 16))
 """Spans of delay, in samples around the strongest path, that the smoother may choose from."""
-_MAX_FLATTENING_COST = 4.0
 
 
 def invert_ladder(
@@ -88,10 +87,10 @@ class Channel:
         """The designer's H (antennas, clients): the mean over the band."""
         return self.response.mean(axis=2).conj().T
 
-    def flatten(self, beamformer: np.ndarray, sizes: np.ndarray | None = None) -> "Beam":
+    def flatten(self, beamformer: np.ndarray, max_cost: float, sizes: np.ndarray | None = None) -> "Beam":
         """Vary a beamformer over the band so that every client keeps one gain, as far as the antennas allow.
 
-        `sizes` replaces the magnitudes of the gains that the beamformer gives.
+        The power may grow by the factor `max_cost`. `sizes` replaces the magnitudes of the beamformer's gains.
         """
         target = beamformer @ self.matrix.conj()
         if sizes is not None:
@@ -99,7 +98,7 @@ class Channel:
         rows = self.response.transpose(2, 0, 1) / abs(target)[:, None]
         u, s, vh = np.linalg.svd(rows, full_matrices=False)
         miss = np.einsum("fkr,fk->fr", u.conj(), target / abs(target) - rows @ beamformer)
-        budget = _MAX_FLATTENING_COST * np.vdot(beamformer, beamformer).real
+        budget = max_cost * np.vdot(beamformer, beamformer).real
         for ridge in np.mean(s**2) * 10.0 ** np.arange(-7, 3, 0.5):
             weights = beamformer[:, None] + np.einsum("fra,fr->af", vh.conj(), miss * s / (s**2 + ridge))
             if np.mean(abs(weights) ** 2, axis=1).sum() <= budget:

@@ -13,6 +13,7 @@ class Clock:
     """What the base station sends at its index t meets the client's own index t + offset_at(t) in the mixer.
 
     The client's receiver sees both `loop` samples later, with IF bin 0 at `frequency` cycles a sample.
+    The client lowers its waveform by `shift`, in the same unit, to make up for the carriers' offset.
     `covariance` is that of a Kalman filter on the offset and its rate, as (offset, both, rate).
     """
 
@@ -21,7 +22,8 @@ class Clock:
     rate: float = 0.0
     loop: float = 0.0
     frequency: float = 0.0
-    covariance: tuple[float, float, float] = (1e-5, 0.0, 1e-16)
+    shift: float = 0.0
+    covariance: tuple[float, float, float] = (1.0, 0.0, 1e-16)
 
     def offset_at(self, time: np.ndarray) -> np.ndarray:
         return self.offset + self.rate * (time - self.time)

@@ -4,7 +4,9 @@ At weak RF the IF is x(t) conj(g(w(t))), with g(w) = w G(|w|) / |w|. That is sti
 mixer multiplies by whatever g(w) holds on the loaded tones: a fixed, predictable error in the weights.
 """
 
+import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -43,6 +45,12 @@ def through_mixer(tones: ToneMap, spectra: np.ndarray, curve: GainCurve) -> np.n
     return out
 
 
+def crest_factor(tones: ToneMap, spectra: np.ndarray) -> float:
+    """The largest sample of unit-power spectra."""
+    parts = (synthesise(spectra[batch], tones.band, tones.size) for batch in _batches(tones, len(spectra)))
+    return max(float(abs(part).max()) for part in parts)
+
+
 def gaussian_floor(curve: GainCurve, levels_dbm: np.ndarray) -> np.ndarray:
     """The noise-free root NMSE at each average LO level, for complex Gaussian tiles of 6 x 64."""
     tones = ToneMap(64, 6, 8, 640, 0)
@@ -63,8 +71,12 @@ def predistort(tones: ToneMap, tiles: np.ndarray, curve: GainCurve, goal: float)
     """
     spectra = tones.load(tiles)
     loaded = abs(tones.load(np.ones((tones.rows, tones.inputs)))) > 0
-    for batch in _batches(tones, len(tiles)):
+
+    def improve(batch: slice) -> None:
         spectra[batch] = _descend(tones, spectra[batch], loaded, curve, goal)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(improve, _batches(tones, len(tiles))))
     return spectra
 
 

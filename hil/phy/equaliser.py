@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.phy.estimation import find_delay, track_phase
+from hil.phy.estimation import find_delay, unwrapped_phase
 from hil.phy.frames import PILOT_BANDS, Timeline
 from hil.phy.ofdm import turns
 
@@ -12,58 +12,57 @@ _TIMING_GROUPS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Equalised:
+class Pilots:
     """
     Attributes:
-        products: vectors x tiles x rows.
-        band_gains: measured over expected pilot amplitude, for each quarter of the band.
-        gain_error: the standard error of one of those.
-        worst_misfit: how far the worst pilot is from the others, over their amplitude. A slip makes it near 1.
+        band_gains: measured over expected amplitude, for each quarter of the band.
+        error: the standard error of one band in one pilot.
+        phases: each pilot's phase, in cycles.
+        misfit: how far the worst pilot is from the others, over their amplitude. A slip makes it near 1.
         timing: rows of (base-station index, how late the client was in samples, its variance).
         frequency: the frequency offset left over, in cycles a sample.
     """
 
-    products: np.ndarray
     band_gains: np.ndarray
-    gain_error: float
-    worst_misfit: float
+    error: float
+    phases: np.ndarray
+    misfit: float
     timing: np.ndarray
     frequency: float
 
 
-def equalise(timeline: Timeline, capture: np.ndarray, expected: np.ndarray, noise: float) -> Equalised:
-    """Decode a capture.
+def equalise(
+    timeline: Timeline, capture: np.ndarray, expected: np.ndarray, noise: float
+) -> tuple[np.ndarray, Pilots]:
+    """The products (vectors, tiles, rows) in a capture, and what its pilots showed.
 
     Args:
-        expected: the pilot's IF bins when the data's gain is 1.
-        noise: the noise power in one pilot bin.
+        expected: the pilot's IF bins if nothing has drifted.
+        noise: the noise power in one sample.
     """
     frame = timeline.frame
     pilots, data = timeline.demodulate(capture)
     pilots = pilots / expected
     times = timeline.pilot_times + frame.pilot.length / 2
-    centres = timeline.data_times + frame.tones.length / 2
-    phase, frequency = track_phase(times, pilots.mean(axis=1), np.concatenate([times, centres.ravel()]))
-    pilots *= turns(-phase[: len(times), None])
-    gain = max(float(pilots.real.mean()), 1e-30)
-    data *= (turns(-phase[len(times) :]) / np.float32(gain)).reshape(*centres.shape, 1)
+    phase, frequency = unwrapped_phase(times, pilots.mean(axis=1))
+    pilots *= turns(-phase[:, None])
+    gain = max(float(pilots.real.mean()), 1e-20)
+    between = np.interp(timeline.data_times + frame.tones.length / 2, times, phase)
+    data *= (turns(-between) / np.float32(gain))[..., None]
     by_vector = data.reshape(frame.periods * frame.period_vectors, -1, frame.tones.rows)
 
-    variance = noise / np.mean(abs(expected) ** 2) / 2  # of one band's amplitude in one pilot
+    variance = noise / frame.pilot.size / np.mean(abs(expected) ** 2) / 2
     bands = frame.pilot.input_bins.reshape(PILOT_BANDS, -1).mean(axis=1) / frame.pilot.size
+    leverage = np.sum((2 * np.pi * (bands - bands.mean())) ** 2)
     timing = [
         (
             timeline.at + times[group].mean(),
             find_delay(pilots[group].mean(axis=0), bands, 2),
-            variance / gain**2 / len(group) / np.sum((2 * np.pi * (bands - bands.mean())) ** 2),
+            variance / len(group) / leverage,
         )
         for group in np.array_split(np.arange(len(times)), min(_TIMING_GROUPS, len(times)))
     ]
-    return Equalised(
-        by_vector[: frame.vectors, : frame.tiles],
-        abs(pilots.mean(axis=0)),
-        float(np.sqrt(variance / len(times))),
-        float(np.sqrt(np.mean(abs(pilots / gain - 1) ** 2, axis=1).max())),
-        np.array(timing),
-        frequency,
-    )
+    mean = pilots.mean(axis=0)
+    misfit = np.sqrt(np.mean(abs(pilots - mean) ** 2, axis=1).max()) / gain
+    seen = Pilots(abs(mean), float(np.sqrt(variance)), phase, float(misfit), np.array(timing), frequency)
+    return by_vector[: frame.vectors, : frame.tiles], seen

@@ -1,10 +1,6 @@
 """Estimators of delay, frequency and slowly moving phase."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-
-PHASE_AVERAGE = 8
-"""How many neighbouring pilots share one phase estimate."""
 
 
 def find_delay(response: np.ndarray, frequencies: np.ndarray, span: float) -> float:
@@ -24,10 +20,8 @@ def find_delay(response: np.ndarray, frequencies: np.ndarray, span: float) -> fl
     return float(delay)
 
 
-def track_phase(times: np.ndarray, pilots: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, float]:
-    """The phase in cycles at times `at`, and its trend in cycles a sample, from complex pilots."""
-    phase = np.unwrap(np.angle(pilots.astype(complex))) / (2 * np.pi)
+def unwrapped_phase(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The phase of complex values in cycles, and its trend in cycles a sample."""
+    phase = np.unwrap(np.angle(values.astype(complex))) / (2 * np.pi)
     centred = times - times.mean()
-    trend = float(centred @ phase / (centred @ centred)) if len(times) >= 4 else 0.0
-    wander = uniform_filter1d(phase - trend * centred, PHASE_AVERAGE + 1, mode="reflect")
-    return np.interp(at, times, wander) + trend * (at - times.mean()), trend
+    return phase, float(centred @ phase / (centred @ centred))

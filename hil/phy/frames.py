@@ -1,9 +1,13 @@
-"""The layout of a burst of products: segments of one pilot and some data symbols."""
+"""The layout of a burst of products: segments of one pilot and some data symbols, then a closing pilot.
+
+So every symbol lies between two pilots, which give its phase and show whether a stream slipped.
+"""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.phy import ofdm
 from hil.phy.clock import Clock
@@ -69,7 +73,7 @@ class Frame:
 
     @property
     def length(self) -> int:
-        return self.segments * self.segment_length
+        return self.segments * self.segment_length + self.pilot.length
 
     def _split(self, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of the pilots and the data symbols in (..., segment_length) samples."""
@@ -105,62 +109,48 @@ class Timeline:
 
     def __init__(self, frame: Frame, clock: Clock, at: int) -> None:
         self.frame, self.clock, self.at = frame, clock, at
-        self.pilot_times = np.arange(frame.segments) * frame.segment_length
-        self.data_times = (
-            self.pilot_times[:, None] + frame.pilot.length + np.arange(frame.symbols) * frame.tones.length
-        )
+        self.pilot_times = np.arange(frame.segments + 1) * frame.segment_length
+        within = frame.pilot.length + np.arange(frame.symbols) * frame.tones.length
+        self.data_times = self.pilot_times[:-1, None] + within
         self._pilot_offsets = clock.offset_at(at + self.pilot_times + frame.pilot.length / 2)
         self._data_offsets = clock.offset_at(at + self.data_times + frame.tones.length / 2)
 
     def _place(self, delay: float) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-        """The first index, each segment's start after it, and the delays left for pilots and data."""
-        whole = np.rint(self._data_offsets.mean(axis=1) + delay).astype(np.int64)
+        """The first index, each pilot's start after it, and the delays left for pilots and data."""
+        whole = np.rint(self._pilot_offsets + delay).astype(np.int64)
         starts = self.pilot_times + whole - whole[0]
-        return (
-            self.at + int(whole[0]),
-            starts,
-            self._pilot_offsets + delay - whole,
-            self._data_offsets + delay - whole[:, None],
-        )
+        data_delays = self._data_offsets + delay - whole[:-1, None]
+        return self.at + int(whole[0]), starts, self._pilot_offsets + delay - whole, data_delays
 
     def modulate(self, pilot: np.ndarray, values: np.ndarray) -> tuple[int, np.ndarray]:
         """When to send what, for the pilot's input and values (vectors, tiles, inputs)."""
-        frame = self.frame
+        frame, rate = self.frame, self.clock.rate
         first, starts, pilot_delays, data_delays = self._place(0.0)
-        segments = np.empty((frame.segments, frame.segment_length), np.complex64)
+        segments = np.empty((frame.segments + 1, frame.segment_length), np.complex64)
         pilots, data = frame._split(segments)
-        pilot = np.broadcast_to(pilot, (frame.segments, len(pilot)))
-        ofdm.write_periods(pilots, ofdm.input_periods(frame.pilot, pilot, pilot_delays))
-        ofdm.write_periods(data, ofdm.input_periods(frame.tones, frame._slots(values), data_delays))
+        ofdm.write_inputs(pilots, frame.pilot, np.broadcast_to(pilot, (len(pilots), len(pilot))), pilot_delays, rate)
+        ofdm.write_inputs(data[:-1], frame.tones, frame._slots(values), data_delays, rate)
         if np.array_equal(starts, self.pilot_times):
-            return first, segments.ravel()
+            return first, segments.ravel()[: frame.length]
         samples = np.zeros(starts[-1] + frame.segment_length, np.complex64)
         for start, segment in zip(starts[::-1], segments[::-1], strict=True):  # an overlap costs only prefix
             samples[start : start + len(segment)] = segment
-        return first, samples
+        return first, samples[: starts[-1] + frame.pilot.length]
 
     @property
     def window(self) -> tuple[int, int]:
         """The first index and the number of samples to capture."""
         first, starts, _, _ = self._place(self.clock.loop)
-        return first, int(starts[-1]) + self.frame.segment_length
+        return first, int(starts[-1]) + self.frame.pilot.length
 
     def demodulate(self, capture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The IF bins of the pilots (segments, bands) and of the data (segments, symbols, rows)."""
-        frame = self.frame
+        """The IF bins of the pilots (segments + 1, bands) and of the data (segments, symbols, rows)."""
+        frame, frequency = self.frame, self.clock.frequency
         _, starts, pilot_delays, data_delays = self._place(self.clock.loop)
-        if np.array_equal(starts, self.pilot_times):
-            segments = capture.reshape(frame.segments, -1)
-        else:
-            segments = np.lib.stride_tricks.sliding_window_view(capture, frame.segment_length)[starts]
-        pilots, data = frame._split(segments)
-        data_starts = self.data_times + (starts - self.pilot_times)[:, None]
-        frequency = self.clock.frequency
+        pilots = sliding_window_view(capture, frame.pilot.length)[starts]
+        _, data = frame._split(sliding_window_view(capture, frame.segment_length)[starts[:-1]])
+        data_starts = self.data_times + (starts - self.pilot_times)[:-1, None]
         return (
-            ofdm.read_bins(
-                pilots, frame.pilot.size, frame.pilot.output_bins, starts, pilot_delays, frequency
-            ),
-            ofdm.read_bins(
-                data, frame.tones.size, frame.tones.output_bins, data_starts, data_delays, frequency
-            ),
+            ofdm.read_bins(pilots, frame.pilot.size, frame.pilot.output_bins, starts, pilot_delays, frequency),
+            ofdm.read_bins(data, frame.tones.size, frame.tones.output_bins, data_starts, data_delays, frequency),
         )

@@ -5,6 +5,9 @@ import scipy.fft
 
 from hil.phy.tones import ToneMap
 
+_STRETCH_SAMPLES = 0.004
+"""Drift within one symbol below this adds an error under 0.002."""
+
 
 def turns(cycles: np.ndarray) -> np.ndarray:
     """exp(2 pi j cycles) in single precision, exact however many whole cycles there are."""
@@ -35,26 +38,26 @@ def weight_symbols(tones: ToneMap, spectra: np.ndarray) -> np.ndarray:
     return samples.take(np.arange(-tones.prefix, tones.size), axis=-1, mode="wrap")
 
 
-def input_periods(tones: ToneMap, values: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    """One period of each input symbol, from the start of its prefix, for values (..., inputs).
+def write_inputs(symbols: np.ndarray, tones: ToneMap, values: np.ndarray, delays: np.ndarray, rate: float) -> None:
+    """Fill symbols (..., length) from values (..., inputs).
 
     Inputs use every stride-th bin, so a symbol repeats `stride` times and a short transform will do.
-    Turning each input by its own phase delays the symbol by a fraction of a sample.
+    Turning each input by its own phase delays the symbol by a fraction of a sample. Where the delay moves
+    within one symbol, at `rate`, the waveform's derivative makes that up.
     """
-    bins = tones.input_bins
-    lead = tones.phases * turns(bins * (-tones.prefix / tones.size))
-    turned = values * lead
+    bins, period = tones.input_bins, tones.size // tones.stride
+    turned = values * (tones.phases * turns(bins * (-tones.prefix / tones.size)))
     if delays.any():
         turned *= turns(delays[..., None].astype(np.float32) * (bins / -tones.size).astype(np.float32))
-    return synthesise(turned, bins // tones.stride, tones.size // tones.stride)
-
-
-def write_periods(symbols: np.ndarray, periods: np.ndarray) -> None:
-    """Fill symbols (..., length) by repeating periods (..., period)."""
-    period = periods.shape[-1]
-    for start in range(0, symbols.shape[-1], period):
+    periods, slopes = synthesise(turned, bins // tones.stride, period), None
+    if abs(rate) * tones.size > _STRETCH_SAMPLES:
+        slopes = synthesise(turned * (2j * np.pi * bins / tones.size), bins // tones.stride, period)
+    for start in range(0, tones.length, period):
         part = symbols[..., start : start + period]
-        part[...] = periods[..., : part.shape[-1]]
+        width = part.shape[-1]
+        part[...] = periods[..., :width]
+        if slopes is not None:
+            part -= slopes[..., :width] * (rate * (start + np.arange(width) - tones.length / 2)).astype(np.float32)
 
 
 def read_bins(

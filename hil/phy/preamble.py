@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.signal import correlate
+from scipy.signal import oaconvolve
 
 from hil.phy.estimation import find_delay
 from hil.phy.ofdm import turns
+from hil.units import power_db
 
 _SIZE = 2048
 _EDGE = 128
@@ -30,33 +31,14 @@ def _chirp(direction: int) -> np.ndarray:
     return turns(direction * _SWEEP * n * (n - _SIZE) / (2 * _SIZE))
 
 
-@dataclass(frozen=True, eq=False)
-class Arrival:
-    """Where a chirp arrived in the capture: the nearest sample, and the response left over."""
-
-    index: int
-    response: np.ndarray
-
-    @property
-    def time(self) -> float:
-        return self.index + find_delay(self.response, _BINS / _SIZE, 2)
-
-    def since(self, earlier: "Arrival") -> float:
-        """How much later than `earlier`; the channel cancels, so echoes do not bias it."""
-        return (
-            self.index
-            - earlier.index
-            + find_delay(self.response * earlier.response.conj(), _BINS / _SIZE, 24)
-        )
-
-
 @dataclass(frozen=True)
 class Heard:
-    """Arrivals count from where each chirp would be with no delay. `frequency` is in cycles a sample."""
+    """How late each chirp came, in samples, and the IF's frequency in cycles a sample."""
 
-    own: Arrival
-    station: Arrival
+    own: float
+    station: float
     frequency: float
+    snr_db: float
 
 
 @dataclass(frozen=True)
@@ -70,6 +52,11 @@ class Preamble:
     @property
     def _station_start(self) -> int:
         return 2 * self.window + _CHIRP + _STEADY
+
+    @property
+    def station_time(self) -> int:
+        """The middle of the base station's chirp."""
+        return self._station_start + _CHIRP // 2
 
     def _samples(self, start: int, chirp: np.ndarray) -> np.ndarray:
         samples = turns(_TONE * np.arange(self.length))
@@ -87,7 +74,7 @@ class Preamble:
         """Look for the preamble within `search` cycles a sample of `frequency`; None if it is not there."""
         n = np.arange(len(capture))
         size = scipy.fft.next_fast_len(4 * len(capture))
-        spectrum = abs(scipy.fft.fft(capture, size))
+        spectrum = abs(scipy.fft.fft(capture - capture.mean(), size))
         near = np.arange(round((frequency - search) * size), round((frequency + search) * size) + 1)
         frequency = near[spectrum[near].argmax()] / size
         rough = capture * turns(-frequency * n)
@@ -100,22 +87,24 @@ class Preamble:
         )
         frequency -= find_delay(steady, 256.0 * np.arange(len(steady)), 1 / _STEADY)
         fine = capture * turns(-frequency * n)
+        tone = fine[station - _STEADY + _EDGE : station - _EDGE].reshape(-1, 256)
         return Heard(
-            _arrival(fine, own, _chirp(1), self.window),
-            _arrival(fine, station, _chirp(-1), self._station_start),
-            frequency,
+            _arrival(fine, own, _chirp(1)) - self.window,
+            _arrival(fine, station, _chirp(-1)) - self._station_start,
+            float(frequency),
+            float(power_db(np.mean(abs(steady) ** 2) / max(float(tone.var(axis=1).mean()), 1e-30))),
         )
 
 
 def _locate(capture: np.ndarray, chirp: np.ndarray) -> int | None:
-    match = abs(correlate(capture, chirp, mode="valid", method="fft"))
+    match = abs(oaconvolve(capture, chirp[::-1].conj(), mode="valid"))
     index = int(match.argmax())
     energy = np.linalg.norm(capture[index : index + _CHIRP]) * np.sqrt(_CHIRP)
     return index if match[index] > _MIN_MATCH * energy else None
 
 
-def _arrival(capture: np.ndarray, index: int, chirp: np.ndarray, nominal: int) -> Arrival:
+def _arrival(capture: np.ndarray, index: int, chirp: np.ndarray) -> float:
     got, sent = (
         scipy.fft.fft(s[_EDGE : _EDGE + _SIZE].astype(complex))[_BINS] for s in (capture[index:], chirp)
     )
-    return Arrival(index - nominal, got * sent.conj())
+    return index + find_delay(got * sent.conj(), _BINS / _SIZE, 2)

@@ -1,0 +1,1 @@
+"""A pytest plugin, and the contract that every Radio keeps."""
