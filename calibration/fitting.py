@@ -77,8 +77,10 @@ def _compression(cells: Cells, curve: GainCurve, lo_dbm: float, span_db: float, 
     near = cells[abs(cells.lo_dbm - lo_dbm) <= max(span_db, abs(cells.lo_dbm - lo_dbm).min())]
     rows, row = np.unique(near.row, return_inverse=True)
     rf, lost = (np.bincount(row, v) / np.bincount(row) for v in (near.rf_dbm, curve.at(near.lo_dbm) - near.gain_db))
-    # Read from the strong end down, as the weak end is the noisy one.
-    within = np.flatnonzero(abs(lost) < depth_db)
+    # Read from the strong end down, as the weak end is the noisy one. A gain that first rises and then
+    # falls passes through zero, so it takes three rows running to count.
+    small = np.concatenate([[True, True], abs(lost) < depth_db])
+    within = np.flatnonzero(small[2:] & small[1:-1] & small[:-2])
     if not within.size or within[-1] == len(rows) - 1:
         return None
     pair = slice(within[-1], within[-1] + 2)

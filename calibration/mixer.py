@@ -16,6 +16,7 @@ from hil.phy import steps
 from hil.units import amplitude, amplitude_db, power, power_db
 
 _LO_SPAN_DB, _LO_STEP_DB = 60.0, 0.5
+_KNEE_DB, _BELOW_KNEE_DB = 4.0, 32.0
 _RF_STEPS_DB = np.array([0, 3, 6, 9, 12, 15, 18, 21, 24, 28, 32, 36, 40, 44, 48, 53, 58, 63, 68, 73.0])
 _ROWS_A_BURST = 4
 _PROBE_VALUES = 5000
@@ -24,20 +25,25 @@ _PROBE_VALUES = 5000
 
 def _sweep(station: Station, client: int, beam: np.ndarray, scales: Scales) -> Sweep:
     """Every LO level at every RF level, down from the most that the limits allow by file and by meter."""
-    own, bins = station.config.settings_of(client), np.full(round(_LO_SPAN_DB / _LO_STEP_DB) + 1, stepping.CENTRE_BIN)
+    own = station.config.settings_of(client)
     top = min(float(amplitude_db(station.most_drive(beam))), min(own.max_lo_dbm, own.max_lo_peak_dbm) - scales.lo_db)
-    drives_db = top - _LO_STEP_DB * np.arange(len(bins))
-    drives, reference = np.outer(beam, amplitude(drives_db)), beam * amplitude(top)
 
-    def measure(rf: np.ndarray, count: int, gain_db: float) -> np.ndarray:
-        lo = bins[:count], drives[:, :count], range(len(beam)), reference
-        return stepping.measure(station, *lo, {client: rf}, gain_db)[client]
+    def measure(levels_db: np.ndarray, rf: np.ndarray, gain_db: float) -> np.ndarray:
+        bins, drives = np.full(len(levels_db), stepping.CENTRE_BIN), np.outer(beam, amplitude(levels_db))
+        return stepping.measure(station, bins, drives, range(len(beam)), drives[:, 0], {client: rf}, gain_db)[client]
 
+    drives_db, weak = top - np.arange(0, _LO_SPAN_DB, _LO_STEP_DB), np.array([station.contacts[client].amplitude])
+    rough_db = amplitude_db(measure(drives_db, weak, 0.0)[0] / weak[0])
+    gain_db = float(rough_db.max())
+    # The transmitter's carrier leak follows its gain, so levels below the knee get a burst at less gain.
+    knee = max(1, int(np.argmax(rough_db < gain_db - _KNEE_DB)))
+    drives_db = top - _LO_STEP_DB * np.arange(knee + _BELOW_KNEE_DB / _LO_STEP_DB)
     # The receiver's limits take the mixer as lossless. If the path to it gains instead, turn down by as much.
-    weak = np.array([station.contacts[client].amplitude])
-    gain_db = float(amplitude_db(abs(measure(weak, 8, 0.0)).max() / weak[0]))
     rf_dbm = float(amplitude_db(station.most_rf(client))) - max(scales.rf_db, gain_db, 0) - _RF_STEPS_DB
-    heard = [measure(amplitude(rows), len(bins), gain_db + 2) for rows in rf_dbm.reshape(-1, _ROWS_A_BURST)]
+    heard = [
+        np.hstack([measure(part, amplitude(rows), gain_db + 2) for part in np.split(drives_db, [knee])])
+        for rows in rf_dbm.reshape(-1, _ROWS_A_BURST)
+    ]
     lo, rf = np.meshgrid(drives_db + scales.lo_db, rf_dbm + scales.rf_db)
     out = np.maximum(amplitude_db(np.concatenate(heard)) + scales.if_db, -300.0)
     return Sweep(lo.ravel(), rf.ravel(), out.ravel(), f"The sweep of client {client + 1}")

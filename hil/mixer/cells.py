@@ -70,6 +70,9 @@ def above_noise(cells: Cells, floor_dbm: float | None, margin_db: float) -> Cell
     """The cells that stand clear of the floor, with its power taken off."""
     if floor_dbm is None:
         return cells
-    clear = cells[cells.if_dbm > floor_dbm + margin_db]
+    above = cells.if_dbm > floor_dbm + margin_db
+    # Noise alone clears the margin now and then; a signal does so at the next stronger RF level too.
+    above[:-1] &= above[1:] | (np.diff(cells.column) != 0)
+    clear = cells[above]
     signal = power_db(power(clear.if_dbm) - power(floor_dbm))
     return Cells(clear.lo_dbm, clear.rf_dbm, signal, clear.count, clear.column, clear.row)

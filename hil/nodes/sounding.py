@@ -120,7 +120,7 @@ def measure_channels(
     bins = np.rint(np.linspace(-edge, edge, station.config.waveform.sounding_tones)).astype(int)
     bins = np.unique(np.where((bins >= -2) & (bins <= 0), 1, bins))  # leaks and images fall on these
     ladder, pairs = _ladder(station, clients, fits), list(zip(clients, fits, strict=True))
-    rf = {k: min(4 * station.contacts[k].amplitude, _linear_rf(fit) / 2, station.most_rf(k)) for k, fit in pairs}
+    rf = {k: min(2 * station.contacts[k].amplitude, _linear_rf(fit) / 2, station.most_rf(k)) for k, fit in pairs}
     gain_db = max(float(_curve(fit).at(_top_dbm(station, fit) + 10)) for fit in fits)
     gains = stepping.each_antenna(station, bins, ladder, rf, gain_db)
     found = [

@@ -27,10 +27,11 @@ def invert_ladder(
     size_db, drives = amplitude_db(heard), drives_db.reshape(-1, *[1] * (heard.ndim - 1))
     variance = noise / 2 / np.maximum(abs(heard) ** 2, 1e-60) + 1e-5
     usable = (variance < 0.03) | (drives == drives_db.max())
+    leaks = 1e-7 * 10 ** ((drives_db.max() - drives) / 10)  # a weak rung is blurred by the carrier's leak
 
     def combine(shift_db: float) -> tuple[np.ndarray, float]:
         levels = curve.level_for(size_db - shift_db)
-        weights = usable * (curve.slope(levels) ** 2 + 1e-9) / variance
+        weights = usable / (variance / (curve.slope(levels) ** 2 + 1e-9) + leaks)
         path_db = (weights * (levels - drives)).sum(axis=0) / weights.sum(axis=0)
         misfit = usable * (curve.at(path_db + drives) + shift_db - size_db) ** 2 / (variance + 1e-4)
         return path_db, float(np.log1p(misfit / 300).sum())
