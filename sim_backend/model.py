@@ -106,6 +106,8 @@ class ModelBench(Bench):
 
 
 class ModelLayer(Layer):
+    only_adds_noise = True
+
     def __init__(
         self,
         bench: ModelBench,

@@ -61,13 +61,17 @@ def client_transmitter(config: BenchConfig, client: int, radio: Radio) -> Transm
     return Transmitter(radio, full_scale, client_limits(config, client))
 
 
-def tune(config: BenchConfig, radio: Radio, receives: bool) -> Tuning:
-    """Tune a client's radio, or the base station's. Small roundings are kept; a refusal is an error."""
+def wanted_tuning(config: BenchConfig, receives: bool) -> Tuning:
     settings = config.radio
     rate, gap = settings.sample_rate_hz, settings.input_carrier_hz - settings.weight_carrier_hz
-    wanted = Tuning(rate, settings.weight_carrier_hz)
     if receives:
-        wanted = Tuning(rate, settings.input_carrier_hz, abs(gap) - math.copysign(IF_OFFSET * rate, gap))
+        return Tuning(rate, settings.input_carrier_hz, abs(gap) - math.copysign(IF_OFFSET * rate, gap))
+    return Tuning(rate, settings.weight_carrier_hz)
+
+
+def tune(config: BenchConfig, radio: Radio, receives: bool) -> Tuning:
+    """Tune a client's radio, or the base station's. Small roundings are kept; a refusal is an error."""
+    wanted, rate = wanted_tuning(config, receives), config.radio.sample_rate_hz
     got = radio.tune(wanted)
     carrier = "radio.input_carrier_hz" if receives else "radio.weight_carrier_hz"
     checks = [

@@ -74,6 +74,8 @@ class OperatingPoint:
 class Layer(ABC):
     """A weight matrix that is ready to be broadcast. `usage` adds up its MACs, joules and airtime."""
 
+    only_adds_noise = False
+
     def __init__(self, name: str, weights: np.ndarray, operands: Operands, target: Target) -> None:
         self.name, self.weights, self.operands, self.target = name, weights, operands, target
         self.usage: Any = Counter()
@@ -110,10 +112,10 @@ class Layer(ABC):
         seconds = energy.paper_airtime_s(shape[0], shape[1], max(vectors))
         self.usage.update({"paper_airtime_s": seconds, "paper_bs_j": energy.station(10 ** (point.bs_power_dbm / 10), seconds)})
 
-    def gaussian_noise(self, vectors: Sequence[int]) -> tuple[np.ndarray, int] | None:
-        """Where the bench only adds Gaussian noise: each client's noise amplitude and a seed for it, with the
-        use of so many vectors counted. A network can then run the layer itself, differentiably."""
-        return None
+    def gaussian_noise(self, vectors: Sequence[int]) -> tuple[np.ndarray, int]:
+        """With `only_adds_noise`: each client's noise amplitude and a seed for it, with the use of so many
+        vectors counted. A network can then run the layer itself, differentiably."""
+        raise TypeError(f"{self.name} does more than add noise")
 
 
 def check_width(weights: np.ndarray, inputs: np.ndarray) -> None:

@@ -21,6 +21,8 @@ _PREDISTORTED_BACK_OFF_DB = (0, 2, 4, 7, 12)
 _TRIAL_TONES = 12_000
 _WEAKEST_RF = 10 ** (-90 / 20)
 _LEVEL_STEP_DB = 0.25
+_RESIDUAL_MARGIN = 1.2
+"""An error in the sounded channel costs some layers more than it cost the probe."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,7 @@ class Planner:
     def _fixed(self, shares: list[Share], wander: float) -> np.ndarray:
         """The NMSE that no RF power removes."""
         pairs = zip(shares, self.sites, strict=True)
-        return np.array([share.floor**2 + site.residual**2 + wander**2 for share, site in pairs])
+        return np.array([share.floor**2 + (_RESIDUAL_MARGIN * site.residual) ** 2 + wander**2 for share, site in pairs])
 
     def _cost(self, plan: Plan) -> float:
         rf = np.sum((plan.scalings * [site.rf_scale for site in self.sites]) ** 2)

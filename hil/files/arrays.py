@@ -1,5 +1,6 @@
-"""Numeric arrays from users: .npy files, and checks on what they hold."""
+"""Numeric arrays from users: .npy and .npz files, and checks on what they hold."""
 
+import zipfile
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,23 @@ def read_npy(path: StrPath) -> np.ndarray:
             f"{path} cannot be read: it is cut short, damaged or holds Python objects, which are never "
             f"unpickled ({error}). Save a numeric array with numpy.save."
         ) from None
+
+
+def read_npz(path: StrPath) -> dict[str, np.ndarray]:
+    """Every array of a .npz file."""
+    path = check_readable(path, MAX_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size <= MAX_BYTES:
+            with np.load(path, allow_pickle=False) as arrays:
+                return {name: np.asarray(arrays[name]) for name in arrays.files}
+    except Exception as error:  # zipfile, zlib and numpy each have their own kinds
+        raise InputError(
+            f"{path} cannot be read: it is cut short, not a .npz file or holds Python objects, which are never "
+            f"unpickled ({error}). Save numeric arrays with numpy.savez."
+        ) from None
+    raise InputError(f"{path} unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB. Trim it.")
 
 
 def write_npy(path: StrPath, array: np.ndarray) -> None:

@@ -51,9 +51,10 @@ class Hub:
             del self.members[client]
             self._lost[client] = reason
 
-    def dismiss(self, client: int, error: str = "") -> None:
+    def dismiss(self, client: int, error: str = "", exit_code: int = 4) -> None:
         """Send a member away, as having failed or as having finished."""
-        self._send(self._peers[client], 0, m.Bye(error))
+        if client in self._peers:
+            self._send(self._peers[client], 0, m.Bye(error, exit_code))
         self.drop(client, error)
 
     def _receive(self, seconds: float) -> tuple[int, int, m.Message] | None:

@@ -170,9 +170,10 @@ class Waiting(Message):
 
 
 class Finished(Message):
-    """The classes of the dealt images; none for a client's own."""
+    """The classes of the dealt images, or how many of its own a client has left."""
 
     predictions: list[int]
+    own_left: int = 0
 
 
 class Score(Message):
@@ -194,6 +195,7 @@ class Bye(Message):
     """The run is over, or a client is leaving. `error` says why, if it failed."""
 
     error: str = ""
+    exit_code: int = 4
 
 
 class Ping(Message):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import zmq
 
-from hil.errors import DeviceError, InputError
+from hil.errors import DeviceError, InfeasibleError, InputError
 from hil.link import messages as m
 from hil.link.codec import Codec, ProtocolError, VersionError
 from hil.link.keys import Access
@@ -89,7 +89,8 @@ class Spoke:
                 raise InputError(f"The base station refused this client: {message.reason}")
             if isinstance(message, m.Bye):
                 if message.error:
-                    raise DeviceError(f"The base station ended this client's part: {message.error}")
+                    kind = {2: InputError, 3: InfeasibleError}.get(message.exit_code, DeviceError)
+                    raise kind(f"The base station ended this client's part: {message.error}")
                 return
             if not isinstance(message, m.Ping):
                 if last is None or number > last[0]:

@@ -13,6 +13,7 @@ from hil.bench.seam import Bench, Layer, OperatingPoint, Target
 from hil.design.layout import Layout, Loaded, Operands, cheapest_layout
 from hil.design.planner import Plan, Planner
 from hil.errors import DeviceError, InfeasibleError
+from hil.files.documents import to_json
 from hil.link.messages import Decoded
 from hil.mixer.record import Calibration, MixerFit
 from hil.nodes.client import Client
@@ -149,7 +150,7 @@ class RadioBench(Bench):
         return {
             "index": station.radio.now(),
             "beacon": station.beacon,
-            "contacts": msgspec.to_builtins(station.contacts, str_keys=True),
+            "contacts": msgspec.json.decode(to_json(station.contacts)),
             "slack": {str(k): slack for k, slack in self._slack.items()},
             "layouts": {name: astuple(layout) for name, layout in self._layouts.items()},
             "soundings": self.soundings,

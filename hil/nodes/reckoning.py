@@ -1,7 +1,6 @@
 """A client's arithmetic around one burst of products. Replaying a capture uses the same code."""
 
 import numpy as np
-from scipy.signal import welch
 
 from hil.link.messages import Product
 from hil.phy.equaliser import Pilots, equalise
@@ -34,7 +33,9 @@ def decode(request: Product, capture: np.ndarray) -> tuple[np.ndarray, Pilots]:
 
 def spectrum_db(capture: np.ndarray) -> np.ndarray:
     """The power in each of 256 bins in dBm, from minus half the sample rate up."""
-    _, spectrum = welch(capture, nperseg=256, detrend=False, return_onesided=False, scaling="spectrum")
+    window = np.hanning(256)
+    blocks = np.fft.fft(capture[: len(capture) // 256 * 256].reshape(-1, 256) * window / window.sum())
+    spectrum = np.mean(abs(blocks) ** 2, axis=0)
     return np.maximum(power_db(np.fft.fftshift(spectrum)), -200.0)
 
 

@@ -122,7 +122,11 @@ def measure_channels(
     ladder, pairs = _ladder(station, clients, fits), list(zip(clients, fits, strict=True))
     rf = {k: min(2 * station.contacts[k].amplitude, _linear_rf(fit) / 2, station.most_rf(k)) for k, fit in pairs}
     gain_db = max(float(_curve(fit).at(_top_dbm(station, fit) + 10)) for fit in fits)
-    gains = stepping.each_antenna(station, bins, ladder, rf, gain_db)
+    # The carrier's leak follows the transmit gain, so the weak rungs get a burst of their own.
+    assert station.beacon is not None
+    parts = np.split(ladder, [np.sum(ladder > 1.2 * station.beacon[1])])
+    found_by_part = [stepping.each_antenna(station, bins, part, rf, gain_db) for part in parts if part.size]
+    gains = {k: np.concatenate([part[k] for part in found_by_part]) for k in clients}
     found = [
         invert_ladder(_curve(fit), gains[k], amplitude_db(ladder), noise[k] / steps.SIZE / rf[k] ** 2) for k, fit in pairs
     ]

@@ -95,7 +95,7 @@ class Station:
         """Give up on a client: leave it behind if it is remote, and otherwise end the run."""
         if not self.remote:
             raise InputError(message) if exit_code == 2 else DeviceError(message)
-        self.hub.dismiss(client, error=message)
+        self.hub.dismiss(client, message, exit_code)
         raise ClientLostError({client: message})
 
     def ask(self, requests: Mapping[int, m.Message], kind: type[Answer], *others: type[m.Message]) -> dict[int, Answer]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.signal import oaconvolve
 
 from hil.phy.estimation import find_delay
 from hil.phy.ofdm import turns
@@ -97,7 +96,9 @@ class Preamble:
 
 
 def _locate(capture: np.ndarray, chirp: np.ndarray) -> int | None:
-    match = abs(oaconvolve(capture, chirp[::-1].conj(), mode="valid"))
+    size = scipy.fft.next_fast_len(len(capture))
+    match = abs(scipy.fft.ifft(scipy.fft.fft(capture, size) * scipy.fft.fft(chirp, size).conj()))
+    match = match[: len(capture) - len(chirp) + 1]
     index = int(match.argmax())
     energy = np.linalg.norm(capture[index : index + _CHIRP]) * np.sqrt(_CHIRP)
     return index if match[index] > _MIN_MATCH * energy else None
