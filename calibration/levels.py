@@ -43,9 +43,12 @@ def _read(station: Station, backend: Backend, client: int, port: Port, beam: np.
             level = meter.read_dbm({"lo": carriers[0], "rf": carriers[1], "if": abs(carriers[1] - carriers[0])}[port])
             if station.radio.now() > at + length:
                 raise DeviceError(f"The {port.upper()} meter took longer than the tone. Raise levels.dwell_s.")
-        finally:
+        except DeviceError:
             station.radio.stop()
             station.ask({client: m.Stop()}, m.Done)
+            raise
+        # The tones end by themselves. Turning an LO off and on would change the array's phases.
+        station.radio.wait(at + length + station.lead)
         station.last_burst = station.radio.now()
     return level + config.settings_of(client).meter_coupling_db
 

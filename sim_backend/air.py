@@ -114,6 +114,7 @@ class Air:
         self.station = Side(Converter.draw(sim, self.antennas, rng), full_scale, Tuning(self.sample_rate_hz, carrier))
         self.antenna_gains = amplitude(sim.antenna_gain_db * rng.standard_normal(self.antennas))
         self.antenna_gains = self.antenna_gains * np.exp(2j * np.pi * rng.random(self.antennas) * sim.phase_offset)
+        self.antenna_gains[np.isin(np.arange(self.antennas) + 1, sim.dead_antennas)] *= 1e-6
         self.antenna_delays_s = 1e-9 * sim.antenna_delay_ns * rng.standard_normal(self.antennas)
         self._drift_periods_s, self._drift_phases = rng.uniform(30, 300, (3, self.antennas)), rng.random((3, self.antennas))
         self.places = [Place(config, sim, seed, k) for k in range(config.clients.count)]

@@ -10,7 +10,7 @@ from hil.errors import InputError
 
 PerClient = Decibels | list[Decibels]
 Metres = Annotated[Number, Field(ge=0, le=1e4)]
-FaultKind = Literal["stale", "underflow", "overflow", "late", "short", "corrupt", "disconnect", "stall"]
+FaultKind = Literal["stale", "underflow", "overflow", "late", "short", "corrupt", "disconnect", "stall", "unlocked"]
 
 
 class Fault(Section):
@@ -62,6 +62,8 @@ class SimSettings(Section):
     antenna_gain_db: Number = key(0.0, "Spread of the antennas' unknown gains.", ge=0, le=20)
     antenna_delay_ns: Number = key(0.0, "Spread of the antennas' unknown delays.", ge=0, le=100)
     drift_deg_per_s: Number = key(0.0, "How fast each antenna's phase wanders.", ge=0, le=1000)
+    dead_antennas: list[Count] = key([], "Antennas, from 1, whose cable is broken.")
+    stock_pluto: bool = key(False, "Emulators: Plutos keep their stock 325 to 3800 MHz and 20 MHz.")
     faults: list[Fault] = key([], "Emulators: faults to inject, as {kind, client, burst, times}.")
 
     @model_validator(mode="after")

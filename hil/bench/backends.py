@@ -19,6 +19,8 @@ class Backend(ABC):
     """Opens the radios of one bench. Making one touches no device."""
 
     kind: Kind
+    listen_only = False
+    """Set by a caller that will not transmit, which may then open radios that are not allowed to."""
 
     def __init__(self, config: BenchConfig, seed: int) -> None:
         self.config, self.seed = config, seed

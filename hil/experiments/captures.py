@@ -10,14 +10,13 @@ import msgspec
 import numpy as np
 import sigmf
 
-from hil.bench.limits import wanted_tuning
-from hil.bench.schema import BenchConfig
 from hil.errors import InputError
 from hil.experiments.record import Record, Round, Setup
 from hil.files.access import StrPath, atomic_write
 from hil.link.codec import Codec
 from hil.link.messages import Product
 from hil.nodes import reckoning
+from hil.nodes.client import Client
 from hil.progress import Progress, silent
 
 _EXTENSION = {"name": "rf_hil", "version": "1.0.0", "optional": True}
@@ -38,9 +37,8 @@ class _Burst(msgspec.Struct):
 class CaptureWriter:
     """A client's recorder. A burst that is sent again replaces its recording, as it replaces its products."""
 
-    def __init__(self, folder: Path, config: BenchConfig, client: int, kind: str) -> None:
-        self._folder, self._client, self._kind = folder, client, kind
-        self._tuning, self._codec = wanted_tuning(config, receives=True), Codec()
+    def __init__(self, folder: Path, node: Client) -> None:
+        self._folder, self._node, self._client, self._codec = folder, node, node.index, Codec()
 
     def __call__(self, request: Product, capture: np.ndarray, products: np.ndarray, vectors: int) -> None:
         label = f"{re.sub(r'[^A-Za-z0-9_]+', '-', request.label)[:60]}-{zlib.crc32(request.label.encode()):08x}"
@@ -55,14 +53,14 @@ class CaptureWriter:
             data_file=data,
             global_info={
                 "core:datatype": "cf32_le",
-                "core:sample_rate": self._tuning.sample_rate_hz,
-                "core:description": f"The IF of client {self._client + 1} in sqrt(mW), on a {self._kind} bench",
+                "core:sample_rate": self._node.tuning.sample_rate_hz,
+                "core:description": f"The IF of client {self._client + 1} in sqrt(mW), on a {self._node.radio.kind} bench",
                 "core:recorder": "rf-hil",
                 "core:extensions": [_EXTENSION],
                 _KEY: msgspec.to_builtins(burst),
             },
         )
-        recording.add_capture(0, {"core:frequency": self._tuning.rx_hz})
+        recording.add_capture(0, {"core:frequency": self._node.tuning.rx_hz})
         with atomic_write(meta) as file:
             file.write(recording.dumps().encode())
 

@@ -60,7 +60,7 @@ class Crew:
         if not isinstance(self.bench, RadioBench):
             raise InputError("--captures needs samples, and model fidelity has none. Add --set sim.fidelity=waveform.")
         for node in self.bench.nodes:
-            node.recorder = CaptureWriter(folder, self.bench.config, node.index, self.bench.kind)
+            node.recorder = CaptureWriter(folder, node)
 
     @property
     def images_each(self) -> int:

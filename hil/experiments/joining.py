@@ -95,5 +95,5 @@ def join(
         if captures is not None:
             from hil.experiments.captures import CaptureWriter
 
-            client.recorder = CaptureWriter(captures, config, index, backend.kind)
+            client.recorder = CaptureWriter(captures, client)
         spoke.serve(hello, client.handle, client.close, wait_s)

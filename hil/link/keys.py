@@ -28,7 +28,7 @@ def split_address(address: str) -> tuple[str, int]:
     return {"localhost": "127.0.0.1", "*": "0.0.0.0"}.get(match[1].lower(), match[1]), int(match[2])
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -99,7 +99,7 @@ class Access:
         return cls(pair, frozenset(_read(path, False)[0] for path in peers))
 
     def check(self, host: str) -> None:
-        if self.pair is None and not _is_loopback(host):
+        if self.pair is None and not is_loopback(host):
             raise InputError(f"{host} is not a loopback address, so it needs keys. Run hil keys, then add --keys DIR.")
 
     def guard(self, socket: zmq.Socket) -> Any:

@@ -47,7 +47,7 @@ class RadioBench(Bench):
         calibrate: Callable[["RadioBench", Sequence[int]], None],
         progress: Progress,
     ) -> None:
-        super().__init__(backend.config, backend.seed, backend.kind, calibration)
+        super().__init__(backend.config, backend.seed, station.radio.kind, calibration)
         self.backend, self.station, self.progress, self._calibrate = backend, station, progress, calibrate
         self.nodes: list[Client] = []
         self.soundings, self.label = 0, ""

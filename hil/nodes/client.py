@@ -90,7 +90,7 @@ class Client:
                 return self._tones(request)
             case m.Product():
                 return self._product(request)
-            case m.Hold() if 0 < request.length <= MAX_HOLD_S * self._tuning.sample_rate_hz:
+            case m.Hold() if 0 < request.length <= MAX_HOLD_S * self.tuning.sample_rate_hz:
                 tone = turns(np.arange(4096) / 16) * np.float32(request.amplitude)
                 self._transmitter.send(tone[None], request.at, request.length)
                 return m.Done()
@@ -104,11 +104,11 @@ class Client:
     def _open(self, request: m.Welcome) -> m.Opened:
         self.close()
         self._radio = radio = self._open_radio(request.shared)
-        self._tuning = tune(self.config, radio, receives=True)
+        self.tuning = tune(self.config, radio, receives=True)
         self._transmitter = client_transmitter(self.config, self.index, radio)
         own = self.config.settings_of(self.index)
-        self._if_full_scale_dbm = level_at(own.rx_full_scale_dbm, self._tuning.rx_hz or 0.0) + own.if_pad_db
-        return m.Opened(radio.name, self._tuning.sample_rate_hz, radio.settings())
+        self._if_full_scale_dbm = level_at(own.rx_full_scale_dbm, self.tuning.rx_hz or 0.0) + own.if_pad_db
+        return m.Opened(radio.name, self.tuning.sample_rate_hz, radio.settings())
 
     def _mix(
         self, first: int, samples: np.ndarray, window: tuple[int, int], if_gain_db: float, shift: float, noise: float = 0.0
@@ -138,7 +138,7 @@ class Client:
         return (capture if self._sideband > 0 else capture.conj()), energy
 
     def _listen(self, request: m.Listen) -> m.Arrivals:
-        preamble, margin, tuning = Preamble(request.window), request.window, self._tuning
+        preamble, margin, tuning = Preamble(request.window), request.window, self.tuning
         _check_size(preamble.length, request.window)
         samples = preamble.client_samples() * np.float32(request.amplitude)
         window = request.at - margin, preamble.length + 2 * margin

@@ -106,4 +106,6 @@ def noise(station: Station, clients: Sequence[int]) -> dict[int, float]:
         return m.Tones(station.contacts[k].clock, at, bins, np.zeros(len(bins), np.complex64), change_db)
 
     heard = station.burst(samples, clients, request, m.Readings, len(bins) * steps.LENGTH, [station.beacon[0]])
-    return {k: float(np.mean(abs(got.values.astype(complex)) ** 2)) * steps.SIZE for k, (_, got) in heard.items()}
+    powers = {k: np.mean(abs(got.values.astype(complex).reshape(24, -1)) ** 2, axis=1) for k, (_, got) in heard.items()}
+    # There is no pilot here to show a stale or corrupt buffer, so stretches that stand out are left out.
+    return {k: float(p[p <= 2 * np.median(p)].mean()) * steps.SIZE for k, p in powers.items()}

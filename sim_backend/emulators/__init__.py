@@ -1,0 +1,1 @@
+"""Radios that the real libraries talk to, wired to the simulated air."""
