@@ -38,7 +38,9 @@ def _usable(sweep: Sweep, floor_dbm: float | None) -> tuple[Cells, float | None]
         terms[:, :2] -= terms[:, :2].mean(axis=0)
         slopes = np.linalg.lstsq(terms, clear.if_dbm, rcond=1e-9)[0]
         scatter = np.std(clear.if_dbm - terms @ slopes)
-        if slopes[0] * np.ptp(clear.lo_dbm) > max(1.0, 1.5 * scatter) and (np.ptp(clear.rf_dbm) < 5 or slopes[1] > 0.3):
+        if slopes[0] * np.ptp(clear.lo_dbm) > max(1.0, 1.5 * scatter) and (
+            np.ptp(clear.rf_dbm) < 5 or slopes[1] > 0.3
+        ):
             return clear, floor_dbm
     raise DeadCableError(
         f"{sweep.name} looks like a dead cable: the IF (median {np.median(cells.if_dbm):.0f} dBm) does not rise with "
@@ -69,14 +71,20 @@ def _saturation(weak: WeakGain) -> tuple[float, float] | None:
     tied = weak.smooth_db > weak.smooth_db[top] - np.hypot(weak.error_db, weak.error_db[top]) - 1e-6
     weights = weak.error_db[tied] ** -2
     # A ring's slope falls by e in about 5 dB, so that is how much more it may yet gain.
-    return float(np.average(weak.smooth_db[tied], weights=weights)), float(np.hypot(weights.sum() ** -0.5, 5 * max(slope, 0)))
+    return float(np.average(weak.smooth_db[tied], weights=weights)), float(
+        np.hypot(weights.sum() ** -0.5, 5 * max(slope, 0))
+    )
 
 
-def _compression(cells: Cells, curve: GainCurve, lo_dbm: float, span_db: float, depth_db: float) -> float | None:
+def _compression(
+    cells: Cells, curve: GainCurve, lo_dbm: float, span_db: float, depth_db: float
+) -> float | None:
     """The RF level at which the gain near an LO level has moved by `depth_db`."""
     near = cells[abs(cells.lo_dbm - lo_dbm) <= max(span_db, abs(cells.lo_dbm - lo_dbm).min())]
     rows, row = np.unique(near.row, return_inverse=True)
-    rf, lost = (np.bincount(row, v) / np.bincount(row) for v in (near.rf_dbm, curve.at(near.lo_dbm) - near.gain_db))
+    rf, lost = (
+        np.bincount(row, v) / np.bincount(row) for v in (near.rf_dbm, curve.at(near.lo_dbm) - near.gain_db)
+    )
     # Read from the strong end down, as the weak end is the noisy one. A gain that first rises and then
     # falls passes through zero, so it takes three rows running to count.
     small = np.concatenate([[True, True], abs(lost) < depth_db])
@@ -98,7 +106,9 @@ def _window(levels: np.ndarray, floor: np.ndarray, top_dbm: float) -> tuple[floa
     return float(fine[low[-1] + 1 if low.size else 0]), float(fine[high[0] - 1 if high.size else -1])
 
 
-def fit_sweep(sweep: Sweep, *, noise_figure_db: float = 6.0, bandwidth_hz: float = 25e6, floor_dbm: float | None = None) -> MixerFit:
+def fit_sweep(
+    sweep: Sweep, *, noise_figure_db: float = 6.0, bandwidth_hz: float = 25e6, floor_dbm: float | None = None
+) -> MixerFit:
     """Fit the paper's two lines, the RF compression and the error floor.
 
     A sweep does not show the receiver's noise density, so kappa is that of the noise figure given. Where
@@ -125,12 +135,20 @@ def fit_sweep(sweep: Sweep, *, noise_figure_db: float = 6.0, bandwidth_hz: float
         )
     else:
         threshold = saturation[0] - rho_db
-        uncertainty |= {"saturated_gain": saturation[1], "lo_threshold": float(np.hypot(rho_error, saturation[1]))}
+        uncertainty |= {
+            "saturated_gain": saturation[1],
+            "lo_threshold": float(np.hypot(rho_error, saturation[1])),
+        }
     top = last - 6 if threshold is None else threshold
     compression = _compression(cells, curve, top, 0.75, 1.0)
-    bends = [_compression(cells, curve, top - below, 3.0, _LINEAR_COMPRESSION_DB + weak.noise_db) for below in (0, 6)]
+    bends = [
+        _compression(cells, curve, top - below, 3.0, _LINEAR_COMPRESSION_DB + weak.noise_db)
+        for below in (0, 6)
+    ]
     if compression is None:
-        notes.append(f"The RF port had not compressed by {cells.rf_dbm.max():.1f} dBm, so beta_max is at least that.")
+        notes.append(
+            f"The RF port had not compressed by {cells.rf_dbm.max():.1f} dBm, so beta_max is at least that."
+        )
     levels = np.arange(np.floor(max(top - 30, min(first, top - 1))), np.ceil(min(top + 12, last)) + 0.5, 0.5)
     floor = gaussian_floor(curve, levels)
     kappa = kappa_for(float(power(rho_db)), noise_figure_db, bandwidth_hz)
@@ -153,5 +171,7 @@ def fit_sweep(sweep: Sweep, *, noise_figure_db: float = 6.0, bandwidth_hz: float
         notes=notes,
         curve_lo_dbm=curve.lo_dbm.tolist(),
         curve_gain_db=curve.gain_db.tolist(),
-        points=Points(*(np.round(values, 4).tolist() for values in (sweep.lo_dbm, sweep.rf_dbm, sweep.if_dbm))),
+        points=Points(
+            *(np.round(values, 4).tolist() for values in (sweep.lo_dbm, sweep.rf_dbm, sweep.if_dbm))
+        ),
     )

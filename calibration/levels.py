@@ -25,7 +25,9 @@ class Scales:
     if_db: float = 0.0
 
 
-def _read(station: Station, backend: Backend, client: int, port: Port, beam: np.ndarray, rf: float) -> float | None:
+def _read(
+    station: Station, backend: Backend, client: int, port: Port, beam: np.ndarray, rf: float
+) -> float | None:
     """The level at a port while both tones are held; None if it has no meter."""
     meter, config = backend.open_meter(client, port), station.config
     if meter is None:
@@ -40,9 +42,13 @@ def _read(station: Station, backend: Backend, client: int, port: Port, beam: np.
             own = round(float(station.contacts[client].clock.offset_at(np.array(at))))
             station.ask({client: m.Hold(at + own, length, rf)}, m.Done)
             station.radio.wait(at + length // 10)
-            level = meter.read_dbm({"lo": carriers[0], "rf": carriers[1], "if": abs(carriers[1] - carriers[0])}[port])
+            level = meter.read_dbm(
+                {"lo": carriers[0], "rf": carriers[1], "if": abs(carriers[1] - carriers[0])}[port]
+            )
             if station.radio.now() > at + length:
-                raise DeviceError(f"The {port.upper()} meter took longer than the tone. Raise levels.dwell_s.")
+                raise DeviceError(
+                    f"The {port.upper()} meter took longer than the tone. Raise levels.dwell_s."
+                )
         except DeviceError:
             station.radio.stop()
             station.ask({client: m.Stop()}, m.Done)
@@ -70,11 +76,16 @@ def measure_scales(station: Station, backend: Backend, client: int, beam: np.nda
     if config.levels.source != "meter":
         return Scales(float(amplitude_db(len(beam))) - config.settings_of(client).lo_path_loss_db)
     # Stay well under the limits: until the meters have spoken, the bench file's losses may be wrong.
-    drive, rf = station.most_drive(beam) * amplitude(-_STEP_DB), station.most_rf(client) * amplitude(-_STEP_DB)
+    drive, rf = (
+        station.most_drive(beam) * amplitude(-_STEP_DB),
+        station.most_rf(client) * amplitude(-_STEP_DB),
+    )
     down = amplitude(-_STEP_DB)
     low, high = (_read(station, backend, client, "lo", beam * drive * gain, 0.0) for gain in (down, 1))
     if low is None or high is None:
-        raise InputError(f'levels.source is "meter", but client {client + 1} has no lo_meter. Set one, or use "table".')
+        raise InputError(
+            f'levels.source is "meter", but client {client + 1} has no lo_meter. Set one, or use "table".'
+        )
     _followed("LO", client, low, high, _STEP_DB)
     lo_db, rf_db, if_db = (low + high + _STEP_DB) / 2 - float(amplitude_db(drive)), 0.0, 0.0
     low, high = (_read(station, backend, client, "rf", beam * 0, float(rf * gain)) for gain in (down, 1))
@@ -83,6 +94,8 @@ def measure_scales(station: Station, backend: Backend, client: int, beam: np.nda
         rf_db = (low + high + _STEP_DB) / 2 - float(amplitude_db(rf))
     if (level := _read(station, backend, client, "if", beam * drive, float(rf))) is not None:
         tone, driven = np.full(8, stepping.CENTRE_BIN), beam * drive
-        heard = stepping.measure(station, tone, np.outer(driven, np.ones(8)), range(len(beam)), driven, {client: np.array([rf])})
+        heard = stepping.measure(
+            station, tone, np.outer(driven, np.ones(8)), range(len(beam)), driven, {client: np.array([rf])}
+        )
         if_db = level - float(amplitude_db(heard[client].mean()))
     return Scales(lo_db, rf_db, if_db)

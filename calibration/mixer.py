@@ -26,13 +26,20 @@ _PROBE_VALUES = 5000
 def _sweep(station: Station, client: int, beam: np.ndarray, scales: Scales) -> Sweep:
     """Every LO level at every RF level, down from the most that the limits allow by file and by meter."""
     own = station.config.settings_of(client)
-    top = min(float(amplitude_db(station.most_drive(beam))), min(own.max_lo_dbm, own.max_lo_peak_dbm) - scales.lo_db)
+    top = min(
+        float(amplitude_db(station.most_drive(beam))), min(own.max_lo_dbm, own.max_lo_peak_dbm) - scales.lo_db
+    )
 
     def measure(levels_db: np.ndarray, rf: np.ndarray, gain_db: float) -> np.ndarray:
         bins, drives = np.full(len(levels_db), stepping.CENTRE_BIN), np.outer(beam, amplitude(levels_db))
-        return stepping.measure(station, bins, drives, range(len(beam)), drives[:, 0], {client: rf}, gain_db)[client]
+        return stepping.measure(station, bins, drives, range(len(beam)), drives[:, 0], {client: rf}, gain_db)[
+            client
+        ]
 
-    drives_db, weak = top - np.arange(0, _LO_SPAN_DB, _LO_STEP_DB), np.array([station.contacts[client].amplitude])
+    drives_db, weak = (
+        top - np.arange(0, _LO_SPAN_DB, _LO_STEP_DB),
+        np.array([station.contacts[client].amplitude]),
+    )
     rough_db = amplitude_db(measure(drives_db, weak, 0.0)[0] / weak[0])
     gain_db = float(rough_db.max())
     # The transmitter's carrier leak follows its gain, so levels below the knee get a burst at less gain.
@@ -54,7 +61,9 @@ def _with_noise(fit: MixerFit, station: Station, noise: float) -> tuple[float | 
     density = noise * power(fit.if_correction_db) / station.tuning.sample_rate_hz
     if density < 1e-21:  # 36 dB under thermal noise: only a simulator without noise gets here
         return None, None
-    return float(fit.rho_mixer_per_mw / (density * station.config.radio.bandwidth_hz)), float(power_db(density))
+    return float(fit.rho_mixer_per_mw / (density * station.config.radio.bandwidth_hz)), float(
+        power_db(density)
+    )
 
 
 def measure_mixers(bench: RadioBench, clients: Sequence[int]) -> None:
@@ -70,11 +79,16 @@ def measure_mixers(bench: RadioBench, clients: Sequence[int]) -> None:
         beam = np.exp(1j * np.angle(heard[k][0, :, 0]))  # the mixer has conjugated each path already
         scales = measure_scales(station, bench.backend, k, beam)
         try:
-            fit = fit_sweep(_sweep(station, k, beam, scales), floor_dbm=float(power_db(noise[k] / steps.SIZE)) + scales.if_db)
+            fit = fit_sweep(
+                _sweep(station, k, beam, scales),
+                floor_dbm=float(power_db(noise[k] / steps.SIZE)) + scales.if_db,
+            )
         except DeadCableError as error:
             station.fail(k, str(error))
         path_db = scales.lo_db - float(amplitude_db(station.antennas))
-        fit = replace(fit, lo_path_gain_db=path_db, rf_correction_db=scales.rf_db, if_correction_db=scales.if_db)
+        fit = replace(
+            fit, lo_path_gain_db=path_db, rf_correction_db=scales.rf_db, if_correction_db=scales.if_db
+        )
         kappa, density = _with_noise(fit, station, noise[k])
         fits[k + 1] = replace(fit, kappa=kappa, kappa_fit=kappa, noise_dbm_per_hz=density)
         bench.progress("Calibrating", done, len(clients) + 1)
@@ -91,5 +105,7 @@ def measure_mixers(bench: RadioBench, clients: Sequence[int]) -> None:
             fit = fits[k + 1]
             spread = float(np.hypot(fit.uncertainty_db["rho_mixer"], power_db(1 + _PROBE_VALUES**-0.5)))
             kappa = fit.kappa_fit and _with_noise(fit, station, in_products)[0]
-            calibration.mixers[k + 1] = replace(fit, kappa=kappa, uncertainty_db=fit.uncertainty_db | {"kappa": spread})
+            calibration.mixers[k + 1] = replace(
+                fit, kappa=kappa, uncertainty_db=fit.uncertainty_db | {"kappa": spread}
+            )
     bench.progress("Calibrating", len(clients) + 1, len(clients) + 1)

@@ -70,7 +70,9 @@ def _fit(cells: Cells, spread: np.ndarray) -> tuple[WeakGain, np.ndarray]:
         smooth, error = _smooth(lo, gain, variance)
     misses = cells.gain_db - GainCurve(lo, smooth).at(cells.lo_dbm)
     strong = spread <= 2 * np.quantile(spread, 0.25)
-    return WeakGain(lo, smooth, error, misses[strong], _scatter(misses[strong])), misses / (noise * np.sqrt(spread))
+    return WeakGain(lo, smooth, error, misses[strong], _scatter(misses[strong])), misses / (
+        noise * np.sqrt(spread)
+    )
 
 
 def _first_bent_row(cells: Cells, spread: np.ndarray, weak: WeakGain) -> float:
@@ -133,4 +135,6 @@ def weak_gain(cells: Cells, floor_dbm: float | None) -> WeakGain:
     cells, spread = _at_zero_rf(cells[keep], spread[keep]), spread[keep]
     weak, standard = _fit(cells, spread)
     good = (abs(standard) < 6) | (abs(cells.gain_db - weak.curve.at(cells.lo_dbm)) < 0.3)
-    return weak if good.all() or len(np.unique(cells.column[good])) < 5 else _fit(cells[good], spread[good])[0]
+    return (
+        weak if good.all() or len(np.unique(cells.column[good])) < 5 else _fit(cells[good], spread[good])[0]
+    )

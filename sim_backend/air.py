@@ -43,7 +43,12 @@ class Burst:
 
     @cached_property
     def key(self) -> tuple:
-        return zlib.crc32(np.ascontiguousarray(self.samples).data), self.samples.shape, self.channels, *self.gains_db
+        return (
+            zlib.crc32(np.ascontiguousarray(self.samples).data),
+            self.samples.shape,
+            self.channels,
+            *self.gains_db,
+        )
 
 
 class Side:
@@ -57,7 +62,9 @@ class Side:
         return [burst for burst in list(self.bursts) if burst.at < stop and burst.at + burst.length > start]
 
     def wave(self, burst: Burst, samples: np.ndarray) -> np.ndarray:
-        return self.converter.transmit(samples, burst.channels, amplitude(self.full_scale_dbm + burst.gains_db))
+        return self.converter.transmit(
+            samples, burst.channels, amplitude(self.full_scale_dbm + burst.gains_db)
+        )
 
     def between(self, start: int, stop: int, channels: int) -> np.ndarray:
         """The waves (channels, n) that leave between two indices."""
@@ -85,7 +92,9 @@ class Place:
         radio, own, rng = config.radio, config.settings_of(index), np.random.default_rng([seed, 2, index])
         self.paths, self.mixer = draw_paths(config, sim, seed, index), load_mixer(sim, index)
         drawn = rng.uniform(-1, 1)
-        self.rate = 1e-6 * (sim.clock_ppm[index] if isinstance(sim.clock_ppm, list) else drawn * sim.clock_ppm)
+        self.rate = 1e-6 * (
+            sim.clock_ppm[index] if isinstance(sim.clock_ppm, list) else drawn * sim.clock_ppm
+        )
         spread, fractions = sim.timing_offset_samples, rng.random(2) * sim.fractional_timing
         self.origin = int(500 * spread * rng.random())
         """The client's index when the world's is 0."""
@@ -99,7 +108,9 @@ class Place:
         self.receiver = Receiver(sim, radio.sample_rate_hz, rng)
         self.rx_full_scale_dbm = level_at(own.rx_full_scale_dbm, gap)
         self.if_loss_db = own.if_pad_db + of_client(sim.if_loss_db, index)
-        self.noise_mw_per_hz = sim.noise * thermal_noise(of_client(sim.noise_figure_db, index), sim.temperature_k)
+        self.noise_mw_per_hz = sim.noise * thermal_noise(
+            of_client(sim.noise_figure_db, index), sim.temperature_k
+        )
         self.cache: OrderedDict[tuple, np.ndarray] = OrderedDict()
 
     def index_at(self, time: float) -> int:
@@ -108,15 +119,26 @@ class Place:
 
 class Air:
     def __init__(self, config: BenchConfig, sim: SimSettings, seed: int) -> None:
-        self.sim, self.sample_rate_hz, self.antennas = sim, config.radio.sample_rate_hz, config.base_station.antennas
+        self.sim, self.sample_rate_hz, self.antennas = (
+            sim,
+            config.radio.sample_rate_hz,
+            config.base_station.antennas,
+        )
         rng, carrier = np.random.default_rng([seed, 0]), config.radio.weight_carrier_hz
         full_scale = level_at(config.base_station.full_scale_dbm, carrier)
-        self.station = Side(Converter.draw(sim, self.antennas, rng), full_scale, Tuning(self.sample_rate_hz, carrier))
+        self.station = Side(
+            Converter.draw(sim, self.antennas, rng), full_scale, Tuning(self.sample_rate_hz, carrier)
+        )
         self.antenna_gains = amplitude(sim.antenna_gain_db * rng.standard_normal(self.antennas))
-        self.antenna_gains = self.antenna_gains * np.exp(2j * np.pi * rng.random(self.antennas) * sim.phase_offset)
+        self.antenna_gains = self.antenna_gains * np.exp(
+            2j * np.pi * rng.random(self.antennas) * sim.phase_offset
+        )
         self.antenna_gains[np.isin(np.arange(self.antennas) + 1, sim.dead_antennas)] *= 1e-6
         self.antenna_delays_s = 1e-9 * sim.antenna_delay_ns * rng.standard_normal(self.antennas)
-        self._drift_periods_s, self._drift_phases = rng.uniform(30, 300, (3, self.antennas)), rng.random((3, self.antennas))
+        self._drift_periods_s, self._drift_phases = (
+            rng.uniform(30, 300, (3, self.antennas)),
+            rng.random((3, self.antennas)),
+        )
         self.places = [Place(config, sim, seed, k) for k in range(config.clients.count)]
         self._flat = not (sim.delay_spread_ns or sim.antenna_delay_ns)
         self.time = 0
@@ -127,22 +149,30 @@ class Air:
             return self.antenna_gains
         step_s = _DRIFT_STEP_DEG / self.sim.drift_deg_per_s
         seconds = time / self.sample_rate_hz // step_s * step_s
-        sines = np.sin(2 * np.pi * (seconds / self._drift_periods_s + self._drift_phases)) * self._drift_periods_s
+        sines = (
+            np.sin(2 * np.pi * (seconds / self._drift_periods_s + self._drift_phases)) * self._drift_periods_s
+        )
         degrees = self.sim.drift_deg_per_s * np.sqrt(2 / 3) * sines.sum(axis=0) / (2 * np.pi)
         return self.antenna_gains * np.exp(1j * np.radians(degrees))
 
-    def response(self, client: int, frequencies: np.ndarray, time: float, channels: tuple[int, ...]) -> np.ndarray:
+    def response(
+        self, client: int, frequencies: np.ndarray, time: float, channels: tuple[int, ...]
+    ) -> np.ndarray:
         """The true gains (channels, frequencies) to a client's LO port, at frequencies in cycles a sample."""
         paths, rows, hertz = self.places[client].paths, list(channels), frequencies * self.sample_rate_hz
         echoes = paths.gains[rows] @ np.exp(-2j * np.pi * np.outer(paths.delays_s, hertz))
-        own = self.gains_at(time)[rows, None] * np.exp(-2j * np.pi * np.outer(self.antenna_delays_s[rows], hertz))
+        own = self.gains_at(time)[rows, None] * np.exp(
+            -2j * np.pi * np.outer(self.antenna_delays_s[rows], hertz)
+        )
         return (echoes * own).astype(np.complex64)
 
     def _at_lo_port(self, client: int, burst: Burst, prepared: np.ndarray, shaped: bool) -> np.ndarray:
         curve = self.places[client].mixer.curve if shaped else None
         count = prepared.shape[1] if self._flat else burst.samples.shape[1]
         if self._flat:
-            blocks = envelope.spectra(self.response(client, np.zeros(1), burst.at, burst.channels)[:, 0] @ prepared)
+            blocks = envelope.spectra(
+                self.response(client, np.zeros(1), burst.at, burst.channels)[:, 0] @ prepared
+            )
         else:
             response = self.response(client, scipy.fft.fftfreq(envelope.BLOCK), burst.at, burst.channels)
             blocks = np.einsum("abf,af->bf", prepared, response)
@@ -182,9 +212,13 @@ class Air:
             waves = self.station.between(first, stop, self.antennas)
             burst = Burst(first, stop - first, waves, tuple(range(self.antennas)), np.zeros(0))
             source = self._at_lo_port(client, burst, self._prepare(waves), shaped)
-        head, tail = (max(0, math.ceil((edge - begin) / step - 1e-6)) for edge in (burst.at, burst.at + burst.length))
+        head, tail = (
+            max(0, math.ceil((edge - begin) / step - 1e-6)) for edge in (burst.at, burst.at + burst.length)
+        )
         position = 2 * (begin + head * step - burst.at)
-        kernels.resample(source, len(source) - kernels.TAPS, position, 2 * step, kernels.interpolator(), out[head:tail])
+        kernels.resample(
+            source, len(source) - kernels.TAPS, position, 2 * step, kernels.interpolator(), out[head:tail]
+        )
         return out
 
     def rf(self, client: int, start: int, count: int) -> np.ndarray:
@@ -214,7 +248,10 @@ class Air:
         if whole == place.loop:
             samples = self.mixed(client, at - whole, count)
         else:
-            samples, early = np.empty(count, np.complex64), self.mixed(client, at - whole - before, count + kernels.TAPS)
+            samples, early = (
+                np.empty(count, np.complex64),
+                self.mixed(client, at - whole - before, count + kernels.TAPS),
+            )
             kernels.resample(early, count, whole - place.loop, 1.0, kernels.interpolator(), samples)
         own, weight_hz = place.side.tuning, self.station.tuning.tx_hz / (1 + place.rate)
         sideband = math.copysign(1, own.tx_hz - weight_hz)

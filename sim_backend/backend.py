@@ -51,7 +51,11 @@ class Simulator(SimulatedWorld):
         return RemoteRadio(*self._joined, client, self.config.link.heartbeat_s)
 
     def shortcut(self, calibration: Calibration | None) -> Bench | None:
-        return ModelBench(self.config, self.sim, self.seed, calibration) if self.sim.fidelity == "model" else None
+        return (
+            ModelBench(self.config, self.sim, self.seed, calibration)
+            if self.sim.fidelity == "model"
+            else None
+        )
 
     def share(self, host: str, port: int, access: Access) -> dict[str, str]:
         self._server = AirServer(self.air, f"{host}:{port}", access, self.config.link.heartbeat_s)

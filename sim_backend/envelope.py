@@ -68,7 +68,9 @@ def lo_waveform(blocks: np.ndarray, count: int, curve: GainCurve | None) -> np.n
             band = _band(envelope) * _low_pass(0.45, 0.55)
         out[batch] = _samples(band, 2)[:, 2 * MARGIN : -2 * MARGIN]
     before = kernels.TAPS // 2 - 1
-    return np.ascontiguousarray(cyclic_part(out.ravel()[: 2 * count], -before, 2 * count + kernels.TAPS - before))
+    return np.ascontiguousarray(
+        cyclic_part(out.ravel()[: 2 * count], -before, 2 * count + kernels.TAPS - before)
+    )
 
 
 def _table_position(envelope: np.ndarray, size: int) -> np.ndarray:
@@ -83,7 +85,9 @@ def mix_strong(rf: np.ndarray, lo: np.ndarray, mixer: Mixer) -> np.ndarray:
     rf_blocks, lo_blocks, size = spectra(rf), spectra(lo), len(mixer.ratios)
     out = np.empty((len(rf_blocks), _HOP), np.complex64)
     for batch in _batches(len(out)):
-        x, w = (_samples(_converted(blocks[batch]), _OVERSAMPLING).ravel() for blocks in (rf_blocks, lo_blocks))
+        x, w = (
+            _samples(_converted(blocks[batch]), _OVERSAMPLING).ravel() for blocks in (rf_blocks, lo_blocks)
+        )
         kernels.mix(x, w, _table_position(x, size), _table_position(w, size), mixer.ratios)
         band = _band(x.reshape(-1, _OVERSAMPLING * BLOCK)) * _low_pass(0.42, 0.5)
         out[batch] = _samples(band, 1)[:, MARGIN:-MARGIN]

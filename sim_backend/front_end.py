@@ -18,7 +18,9 @@ _PHASE_MEMORY_S = 1e-4
 @cache
 def _noise_pool() -> np.ndarray:
     """Drawing noise afresh would cost more than all else; stretches of it are picked from here instead."""
-    return (np.random.default_rng(0).standard_normal(2 * _POOL, np.float32) * np.float32(0.5**0.5)).view(np.complex64)
+    return (np.random.default_rng(0).standard_normal(2 * _POOL, np.float32) * np.float32(0.5**0.5)).view(
+        np.complex64
+    )
 
 
 def _scrambled(values: np.ndarray) -> np.ndarray:
@@ -71,7 +73,9 @@ class Receiver:
         memory = np.exp(-kernels.KNOT_SAMPLES / (_PHASE_MEMORY_S * sample_rate_hz))
         wander = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal(_PHASE_KNOTS))
         # Played forwards and then backwards, it repeats without a jump.
-        self._wander = np.concatenate([wander, wander[::-1]]) * np.sqrt(2) * sim.phase_noise_deg * sim.noise / 360
+        self._wander = (
+            np.concatenate([wander, wander[::-1]]) * np.sqrt(2) * sim.phase_noise_deg * sim.noise / 360
+        )
 
     def receive(self, samples: np.ndarray, at: int, frequency: float, gain: float, noise: float) -> None:
         """In place: turn by `frequency` cycles a sample, scale to full scale, and add noise of that amplitude."""

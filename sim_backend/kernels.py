@@ -22,7 +22,9 @@ def interpolator() -> np.ndarray:
 
 
 @compiled
-def resample(source: np.ndarray, period: int, start: float, step: float, taps: np.ndarray, out: np.ndarray) -> None:
+def resample(
+    source: np.ndarray, period: int, start: float, step: float, taps: np.ndarray, out: np.ndarray
+) -> None:
     """out[n] = source at start + n step, modulo `period`. `source` has TAPS more samples, from index -3."""
     parts = source.view(np.float32)
     one = 1 << 32
@@ -60,7 +62,13 @@ def modulate(samples: np.ndarray, image: complex, leak: complex, gain: float) ->
 
 @compiled
 def receive(
-    samples: np.ndarray, first: int, knots: np.ndarray, gain: float, pool: np.ndarray, picks: np.ndarray, noise: float
+    samples: np.ndarray,
+    first: int,
+    knots: np.ndarray,
+    gain: float,
+    pool: np.ndarray,
+    picks: np.ndarray,
+    noise: float,
 ) -> None:
     """Turn samples by the phase, in cycles, at `knots`, scale them, and add noise from the pool.
 

@@ -65,11 +65,15 @@ def _from_sweep(path: Path, modified: int) -> Mixer:
     cells = above_noise(cells, noise_floor_dbm(cells), 15.0)
     columns = [cells[cells.column == column] for column in np.unique(cells.column)]
     if len(columns) < 4 or np.ptp(cells.lo_dbm) < 6:
-        raise InputError(f"{path} has {len(columns)} LO levels clear of the noise. A simulated mixer needs at least 4, over 6 dB.")
+        raise InputError(
+            f"{path} has {len(columns)} LO levels clear of the noise. A simulated mixer needs at least 4, over 6 dB."
+        )
     levels = np.array([column.lo_dbm.mean() for column in columns])
     gains = np.array([np.interp(_LEVELS, column.rf_dbm, column.gain_db) for column in columns])
     # Rows count as weak until the typical column has begun to compress; their mean quiets a noisy sweep.
-    bent = abs(np.median(gains - gains[:, :1], axis=0)) > max(0.01, float(np.median(abs(np.diff(gains[:, 0], 2)))) / 3)
+    bent = abs(np.median(gains - gains[:, :1], axis=0)) > max(
+        0.01, float(np.median(abs(np.diff(gains[:, 0], 2)))) / 3
+    )
     weak_rows = (_LEVELS >= cells.rf_dbm.min() - TABLE_STEP_DB) & (np.cumsum(bent) == 0)
     weak_rows[0] |= not weak_rows.any()
     weak = gains[:, weak_rows].mean(axis=1)
@@ -88,5 +92,7 @@ def load_mixer(sim: SimSettings, client: int) -> Mixer:
         return Mixer(GainCurve(levels, driven + power_db(sim.rho_mixer_per_mw)))
     path = RINGS.get(name.lower(), Path(name))
     if not path.exists() and not path.suffix:
-        raise InputError(f"sim.mixer is {name!r}, which is no mixer and no file. {suggest(name, [*RINGS, 'ideal', 'clipped'])}")
+        raise InputError(
+            f"sim.mixer is {name!r}, which is no mixer and no file. {suggest(name, [*RINGS, 'ideal', 'clipped'])}"
+        )
     return _from_sweep(path, path.stat().st_mtime_ns if path.exists() else 0)

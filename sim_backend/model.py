@@ -21,21 +21,34 @@ from sim_backend.channel import draw_paths
 from sim_backend.mixer import load_mixer
 from sim_backend.settings import SimSettings, of_client
 
-_USUAL_VECTORS = 1
-"""Both terms of P1 grow with the number of vectors, so the design does not depend on it."""
-
 
 class ModelBench(Bench):
-    def __init__(self, config: BenchConfig, sim: SimSettings, seed: int, calibration: Calibration | None) -> None:
+    def __init__(
+        self, config: BenchConfig, sim: SimSettings, seed: int, calibration: Calibration | None
+    ) -> None:
         super().__init__(config, seed, "simulated", calibration)
         self.noisy, self._draws, rows = sim.noise, 0, []
-        self._channels = np.array([draw_paths(config, sim, seed, k).gains.sum(axis=1) for k in range(self.clients)]).conj().T
+        self._channels = (
+            np.array([draw_paths(config, sim, seed, k).gains.sum(axis=1) for k in range(self.clients)])
+            .conj()
+            .T
+        )
         for k in range(self.clients):
             mixer, fit = load_mixer(sim, k), calibration and calibration.of(k)
-            figure_db = of_client(sim.noise_figure_db, k) + config.settings_of(k).if_pad_db + of_client(sim.if_loss_db, k)
+            figure_db = (
+                of_client(sim.noise_figure_db, k)
+                + config.settings_of(k).if_pad_db
+                + of_client(sim.if_loss_db, k)
+            )
             kappa = kappa_for(mixer.rho_per_mw, figure_db, config.radio.bandwidth_hz, sim.temperature_k)
-            a_max = amplitude(config.design.nominal_lo_dbm if mixer.threshold_dbm is None else mixer.threshold_dbm)
-            rows.append((fit.kappa or kappa, fit.a_max or a_max, fit.beta_max or np.inf) if fit else (kappa, a_max, np.inf))
+            a_max = amplitude(
+                config.design.nominal_lo_dbm if mixer.threshold_dbm is None else mixer.threshold_dbm
+            )
+            rows.append(
+                (fit.kappa or kappa, fit.a_max or a_max, fit.beta_max or np.inf)
+                if fit
+                else (kappa, a_max, np.inf)
+            )
         self.kappa, self.a_max, self._beta_max = np.array(rows).T
 
     def generator(self) -> np.random.Generator:
@@ -45,8 +58,10 @@ class ModelBench(Bench):
     def _design(self, name: str, shape: tuple[int, ...], target: Target) -> tuple[np.ndarray, np.ndarray]:
         """The beamformer, and each client's scaling."""
         epsilon = 1.0 if target.epsilon is None else target.epsilon
-        sizes = shape[0], shape[1], _USUAL_VECTORS
-        problem = paper_problem(self.config, self._channels, epsilon, self.kappa, self.a_max, sizes, self._beta_max)
+        sizes = shape[0], shape[1], 1  # both terms of P1 grow with the vectors, so their number is moot
+        problem = paper_problem(
+            self.config, self._channels, epsilon, self.kappa, self.a_max, sizes, self._beta_max
+        )
         if target.epsilon is None:
             level = amplitude(target.lo_dbm)
             problem = problem.replace(min_gain=0, bs_cost=1, a_min=level * 0.999, a_max=level)
@@ -55,7 +70,11 @@ class ModelBench(Bench):
             design = solve(problem, self.config.design.method)
         except InfeasibleError as error:
             best = float(np.max(epsilon)) / error.gain_fraction if error.gain_fraction else None
-            reach = f": the best this bench can reach is {best:.3g}. Ask for --epsilon {1.05 * best:.2g} or more" if best else ""
+            reach = (
+                f": the best this bench can reach is {best:.3g}. Ask for --epsilon {1.05 * best:.2g} or more"
+                if best
+                else ""
+            )
             error.args = (f"A root NMSE of {np.min(epsilon):g} is out of reach for {name}{reach}. {error}",)
             error.best_root_nmse = best
             raise
@@ -69,7 +88,9 @@ class ModelBench(Bench):
         noise_over_gain = 1 / (snr * self.config.radio.occupancy)
         if self.config.waveform.layout == "auto":
             wander = {layout.pilot_interval: 0.0}
-            layout = cheapest_layout(operands, self._waveform, self._energy, noise_over_gain.mean(), errors.min(), wander)
+            layout = cheapest_layout(
+                operands, self._waveform, self._energy, noise_over_gain.mean(), errors.min(), wander
+            )
         loaded = Loaded(operands, self._waveform, layout)
         tones, power = loaded.tiling.tones, np.vdot(beamformer, beamformer).real
         point = OperatingPoint(
@@ -102,7 +123,11 @@ class ModelBench(Bench):
         self._draws = state["draws"]
 
     def _sounding(self) -> dict[str, np.ndarray]:
-        return {"clients": np.arange(self.clients), "grid": np.zeros(1), "response": self._channels.conj().T[..., None]}
+        return {
+            "clients": np.arange(self.clients),
+            "grid": np.zeros(1),
+            "response": self._channels.conj().T[..., None],
+        }
 
 
 class ModelLayer(Layer):

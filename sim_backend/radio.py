@@ -24,7 +24,11 @@ class SimRadio:
     def __init__(self, air: Air, client: int | None) -> None:
         self._air, self._client = air, client
         self._side = air.station if client is None else air.places[client].side
-        self.name = "the base station's simulated radio" if client is None else f"client {client + 1}'s simulated radio"
+        self.name = (
+            "the base station's simulated radio"
+            if client is None
+            else f"client {client + 1}'s simulated radio"
+        )
         self.tx_channels = air.antennas if client is None else 1
         self._tx_gain_db, self._rx_gain_db, self._waited, self._open = -math.inf, 0.0, 0, True
 

@@ -34,7 +34,9 @@ class _AirMessage(Struct, tag=True, frozen=True, eq=False):
 
 class _Call(_AirMessage):
     client: int
-    method: Literal["tune", "set_tx_gain", "set_rx_gain", "now", "transmit", "capture", "wait", "stop", "settings"]
+    method: Literal[
+        "tune", "set_tx_gain", "set_rx_gain", "now", "transmit", "capture", "wait", "stop", "settings"
+    ]
     numbers: list[int | float | None]
     samples: np.ndarray | None = None
 
@@ -100,7 +102,9 @@ class RemoteRadio:
         self._number += 1
         deadline = time.monotonic() + (_TIMEOUT_S if self._number > 1 else 10.0)
         if self._alive:
-            self._end.socket.send_multipart(self._codec.encode(self._number, _Call(self._client, method, [*numbers], samples)))
+            self._end.socket.send_multipart(
+                self._codec.encode(self._number, _Call(self._client, method, [*numbers], samples))
+            )
         while self._alive and time.monotonic() < deadline:
             if not self._end.wait(0.1):
                 self._alive = zmq.EVENT_DISCONNECTED not in self._end.events()
@@ -110,7 +114,9 @@ class RemoteRadio:
                 raise (LateError if result.late else DeviceError)(result.error)
             return result
         self._alive = False
-        raise DeviceError(f"{self.name} lost the simulated air at {self._address}. Let that port through as well.")
+        raise DeviceError(
+            f"{self.name} lost the simulated air at {self._address}. Let that port through as well."
+        )
 
     def tune(self, wanted: Tuning) -> Tuning:
         return Tuning(*self._call("tune", *astuple(wanted)).value)

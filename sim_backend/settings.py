@@ -10,7 +10,9 @@ from hil.errors import InputError
 
 PerClient = Decibels | list[Decibels]
 Metres = Annotated[Number, Field(ge=0, le=1e4)]
-FaultKind = Literal["stale", "underflow", "overflow", "late", "short", "corrupt", "disconnect", "stall", "unlocked"]
+FaultKind = Literal[
+    "stale", "underflow", "overflow", "late", "short", "corrupt", "disconnect", "stall", "unlocked"
+]
 
 
 class Fault(Section):
@@ -25,7 +27,8 @@ class SimSettings(Section):
         "waveform", "`waveform` (samples) or `model` (the paper's baseband equation)."
     )
     mixer: str | list[str] = key(
-        "ring", "`ring`, `ring-b`, `ring-c`, `ideal`, `clipped` or the path of a sweep; one, or one for each client."
+        "ring",
+        "`ring`, `ring-b`, `ring-c`, `ideal`, `clipped` or the path of a sweep; one, or one for each client.",
     )
     rho_mixer_per_mw: Number = key(0.35, "Conversion of the `ideal` and `clipped` mixers.", gt=1e-12, le=1e3)
     lo_threshold_dbm: Decibels = key(-3.0, "Where the `clipped` mixer saturates.")
@@ -33,9 +36,12 @@ class SimSettings(Section):
     noise_figure_db: PerClient = key(6.0, "Of the receiver; one, or one for each client.")
     temperature_k: Number = key(300.0, "Of the thermal noise.", gt=0, le=1e5)
     channel: Annotated[Literal["inf-sh", "cable"], AnyCase] = key(
-        "cable", "`inf-sh` (TR 38.901, with a planar array) or `cable` (clients.lo_path_loss_db from each antenna)."
+        "cable",
+        "`inf-sh` (TR 38.901, with a planar array) or `cable` (clients.lo_path_loss_db from each antenna).",
     )
-    distance_m: Metres | tuple[Metres, Metres] = key((10.0, 15.0), "Horizontal distance, or a range to draw from.")
+    distance_m: Metres | tuple[Metres, Metres] = key(
+        (10.0, 15.0), "Horizontal distance, or a range to draw from."
+    )
     bs_height_m: Metres = key(8.0, "Above the floor.")
     client_height_m: Metres = key(1.5, "Above the floor, and under the 2 m of clutter.")
     bs_gain_dbi: Decibels = key(8.0, "Of each element.")
@@ -53,7 +59,9 @@ class SimSettings(Section):
     lo_leakage_dbfs: Literal[False] | Decibels = key(False, "Each transmitter's carrier leak, or `false`.")
     iq_image_db: Literal[False] | Decibels = key(False, "The image from IQ imbalance, or `false`.")
     phase_noise_deg: Number = key(0.0, "Root mean square, of each radio.", ge=0, le=30)
-    timing_offset_samples: Count = key(200, "The most by which clocks and pipelines differ.", ge=0, le=1 << 18)
+    timing_offset_samples: Count = key(
+        200, "The most by which clocks and pipelines differ.", ge=0, le=1 << 18
+    )
     fractional_timing: bool = key(False, "Those offsets include a fraction of a sample.")
     phase_offset: bool = key(True, "Each antenna and client has an unknown phase.")
     clock_ppm: Number | list[Number] = key(
@@ -69,8 +77,13 @@ class SimSettings(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.channel == "inf-sh" and not self.client_height_m < 2 < self.bs_height_m:
-            raise ValueError("InF-SH needs client_height_m under the 2 m of clutter, and bs_height_m above it")
-        if any(abs(ppm) > 1000 for ppm in (self.clock_ppm if isinstance(self.clock_ppm, list) else [self.clock_ppm])):
+            raise ValueError(
+                "InF-SH needs client_height_m under the 2 m of clutter, and bs_height_m above it"
+            )
+        if any(
+            abs(ppm) > 1000
+            for ppm in (self.clock_ppm if isinstance(self.clock_ppm, list) else [self.clock_ppm])
+        ):
             raise ValueError(f"clock_ppm is {self.clock_ppm}; keep it within 1000")
         return self
 

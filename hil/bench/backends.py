@@ -53,6 +53,12 @@ class Backend(ABC):
         """Make `open_client` use what the base station's process shares."""
         return None
 
+    def serve(self, first_port: int) -> tuple[dict[str, list[str]], dict[str, str]]:
+        """Serve emulated radios to other programs. Returns their addresses by bench key, and any environment."""
+        raise InputError(
+            f"{self.config.name} has no emulated radios. Use emulated-iio, emulated-soapy, or --set backend=emulator."
+        )
+
     def close(self) -> None:
         return None
 

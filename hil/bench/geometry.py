@@ -38,9 +38,14 @@ class Geometry:
             images = np.pad(images, edges, ("reflect", "edge", "wrap")[self.padding_mode - 1])  # type: ignore[call-overload]
         elif any(map(any, edges)):
             images = np.pad(images, edges, constant_values=fill)
-        reach = (self.kernel_height - 1) * self.dilation_down + 1, (self.kernel_width - 1) * self.dilation_across + 1
+        reach = (
+            (self.kernel_height - 1) * self.dilation_down + 1,
+            (self.kernel_width - 1) * self.dilation_across + 1,
+        )
         view = sliding_window_view(images, reach, axis=(2, 3))  # type: ignore[call-overload]
-        return view[:, :, :: self.stride_down, :: self.stride_across, :: self.dilation_down, :: self.dilation_across]
+        return view[
+            :, :, :: self.stride_down, :: self.stride_across, :: self.dilation_down, :: self.dilation_across
+        ]
 
     def vectors(self, batch: np.ndarray) -> np.ndarray:
         """The input vectors of a batch, as (groups, n, ..., N) with the output's positions in the middle."""

@@ -13,7 +13,11 @@ MODELS = {"iio": tuple(iio.MODELS), "soapy": soapy_board.MODELS}
 
 def device_of(config: BenchConfig, client: int | None) -> tuple[Device, str]:
     """The settings of a client, or with None of the base station, and their section of the bench file."""
-    return (config.base_station, "base_station") if client is None else (config.settings_of(client), f"client.{client + 1}")
+    return (
+        (config.base_station, "base_station")
+        if client is None
+        else (config.settings_of(client), f"client.{client + 1}")
+    )
 
 
 def check_model(config: BenchConfig, client: int | None) -> tuple[str, str]:
@@ -22,7 +26,10 @@ def check_model(config: BenchConfig, client: int | None) -> tuple[str, str]:
     if own.driver is None or own.model not in MODELS[own.driver]:
         raise InputError(
             f"{config._origins.get('', config.name)}: [{section}] has driver {own.driver!r} and model {own.model!r}. Give "
-            + " or ".join(f'driver = "{driver}" with one of {", ".join(models)}' for driver, models in MODELS.items()) + "."
+            + " or ".join(
+                f'driver = "{driver}" with one of {", ".join(models)}' for driver, models in MODELS.items()
+            )
+            + "."
         )
     waveform, most = config.waveform, config.radio.buffer_samples // 2
     if own.driver == "iio" and max(waveform.pilot_interval_samples, waveform.max_symbol_samples) > most:
@@ -41,7 +48,9 @@ def check_device(config: BenchConfig, client: int | None) -> None:
         raise InputError(f"{place} is empty. Write the address of that radio; none is ever guessed.")
     for address in own.address:
         (check_iio if driver == "iio" else parse_soapy)(address, place)
-    if len(own.address) > 1 and (client is not None or model != "uhd" or not (own.clock_source and own.time_source)):
+    if len(own.address) > 1 and (
+        client is not None or model != "uhd" or not (own.clock_source and own.time_source)
+    ):
         raise InputError(
             f"{place} lists {len(own.address)} radios. Only a base station of USRPs can, with clock_source and "
             "time_source set: nothing else aligns their samples."
@@ -50,7 +59,9 @@ def check_device(config: BenchConfig, client: int | None) -> None:
 
 def open_radio(config: BenchConfig, client: int | None, addresses: list[str]) -> Radio:
     (own, _), (driver, model) = device_of(config, client), check_model(config, client)
-    role, channels = ("the base station", config.base_station.antennas) if client is None else (f"client {client + 1}", 1)
+    role, channels = (
+        ("the base station", config.base_station.antennas) if client is None else (f"client {client + 1}", 1)
+    )
     if driver == "iio":
         return iio.IioRadio(role, model, addresses[0], channels, config.radio.buffer_samples)
     wiring = soapy_board.Wiring(own.clock_source, own.time_source, own.tx_antenna, own.rx_antenna)

@@ -18,14 +18,25 @@ def station_limits(config: BenchConfig) -> list[Limit]:
     if own.max_peak_dbm is not None:
         limits.append(Limit("base_station.max_peak_dbm", "an antenna", own.max_peak_dbm, True))
     if own.max_antenna_power_dbm is not None:
-        limits.append(Limit("base_station.max_antenna_power_dbm", "an antenna", own.max_antenna_power_dbm, False))
+        limits.append(
+            Limit("base_station.max_antenna_power_dbm", "an antenna", own.max_antenna_power_dbm, False)
+        )
     if own.max_power_dbm is not None:
         limits.append(Limit("base_station.max_power_dbm", "the array", own.max_power_dbm, False, "power"))
     for k in range(config.clients.count):
         client, place = config.settings_of(k), f"the LO port of client {k + 1}"
-        limits.append(Limit("clients.max_lo_dbm", place, client.max_lo_dbm, False, "in phase", client.lo_path_loss_db))
         limits.append(
-            Limit("clients.max_lo_peak_dbm", place, client.max_lo_peak_dbm, True, "in phase", client.lo_path_loss_db)
+            Limit("clients.max_lo_dbm", place, client.max_lo_dbm, False, "in phase", client.lo_path_loss_db)
+        )
+        limits.append(
+            Limit(
+                "clients.max_lo_peak_dbm",
+                place,
+                client.max_lo_peak_dbm,
+                True,
+                "in phase",
+                client.lo_path_loss_db,
+            )
         )
     return limits
 

@@ -1,5 +1,6 @@
 """Reading bench files and `--set` overrides, with errors that name the place."""
 
+import json
 import re
 import tomllib
 import typing
@@ -64,7 +65,9 @@ def _read(path: Path) -> dict[str, tuple[Any, str]]:
         try:
             table = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            plain = re.sub(r"(?im)(?<==)\s*(true|false)\b", lambda m: m[0].lower(), text.translate(_TYPOGRAPHY))
+            plain = re.sub(
+                r"(?im)(?<==)\s*(true|false)\b", lambda m: m[0].lower(), text.translate(_TYPOGRAPHY)
+            )
             table = tomllib.loads(plain)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
@@ -84,7 +87,9 @@ def _read(path: Path) -> dict[str, tuple[Any, str]]:
         return found
     (base, origin), benches = found.pop("base"), shipped("benches")
     if str(base).lower() not in benches:
-        raise InputError(f"{origin}: base is {base!r}, which is no shipped bench. {suggest(str(base), benches)}")
+        raise InputError(
+            f"{origin}: base is {base!r}, which is no shipped bench. {suggest(str(base), benches)}"
+        )
     return _read(benches[str(base).lower()]) | found
 
 
@@ -92,7 +97,9 @@ def parse_value(text: str) -> Any:
     """A TOML value, or else the text itself, so that strings need no quotes."""
     text = text.strip()
     try:
-        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")["value"]
+        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")[
+            "value"
+        ]
     except (tomllib.TOMLDecodeError, RecursionError):
         return text
 
@@ -116,10 +123,30 @@ def load_bench(bench: StrPath = "lab", overrides: Overrides = ()) -> BenchConfig
     path = benches.get(str(bench).lower(), Path(bench))
     if not path.exists() and not path.suffix:
         raise InputError(f"No bench is named {bench}, and no file is. {suggest(str(bench), benches)}")
-    entries = _read(path)
+    return _assemble(_read(path), overrides, str(path))
+
+
+def with_overrides(config: BenchConfig, overrides: Overrides) -> BenchConfig:
+    whole = config._origins.get("", config.name)
+    entries = {name: (value, config._origins.get(name, whole)) for name, value in _leaves(config.stored())}
+    return _assemble(entries, overrides, whole)
+
+
+def as_toml(table: Mapping[str, Any]) -> str:
+    """Bench keys that hold numbers, text and lists of them, one dotted key a line."""
+    return "".join(
+        f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
+        for name, value in _leaves(table)
+        if value is not None
+    )
+
+
+def _assemble(entries: dict[str, tuple[Any, str]], overrides: Overrides, path: str) -> BenchConfig:
     for name, value in parse_overrides(overrides).items():
         if name == "allow_transmit" and value is not False:
-            raise InputError(f"--set allow_transmit={value}: only the bench file can allow that. Edit {path}.")
+            raise InputError(
+                f"--set allow_transmit={value}: only the bench file can allow that. Edit {path}."
+            )
         entries[name] = _located(name, value, Path()), "--set"
     table: dict[str, Any] = {}
     for name, (value, origin) in entries.items():
@@ -132,7 +159,7 @@ def load_bench(bench: StrPath = "lab", overrides: Overrides = ()) -> BenchConfig
         if isinstance(place.get(last), dict):
             raise InputError(f"{origin}: {name} is a section. Set one of its keys, as {name}.KEY.")
         place[last] = value
-    return parse_bench(table, {"": str(path)} | {name: origin for name, (_, origin) in entries.items()})
+    return parse_bench(table, {"": path} | {name: origin for name, (_, origin) in entries.items()})
 
 
 def parse_bench(table: dict[str, Any], origins: dict[str, str]) -> BenchConfig:
@@ -165,7 +192,9 @@ def validate(model: type[Model], table: Any, origins: dict[str, str], prefix: st
         problems: dict[str, str] = {}
         for problem in error.errors():
             path = prefix + ".".join(map(str, problem["loc"]))
-            name = next((key for key in origins if key and f"{path}.".startswith(f"{key}.")), path.rstrip("."))
+            name = next(
+                (key for key in origins if key and f"{path}.".startswith(f"{key}.")), path.rstrip(".")
+            )
             inside = [key for key in origins if key.startswith(f"{name}.")]
             reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
             if problem["type"] == "extra_forbidden":

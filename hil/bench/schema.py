@@ -108,7 +108,9 @@ class ClientSettings(Device):
     rf_pad_db: Decibels = key(0.0, "Loss from the transmitter to the RF port.")
     if_pad_db: Decibels = key(0.0, "Loss from the IF port to the receiver.")
     rx_full_scale_dbm: Level = key(0.0, "The input that fills the converter at 0 dB of receive gain.")
-    noise_figure_db: Decibels = key(6.0, "Nominal, for `hil doctor` and `hil calibrate fit`. Runs measure it.")
+    noise_figure_db: Decibels = key(
+        6.0, "Nominal, for `hil doctor` and `hil calibrate fit`. Runs measure it."
+    )
     max_lo_dbm: Decibels = key(13.0, "Limit on average power at the LO port.")
     max_lo_peak_dbm: Decibels = key(17.0, "Limit on peak power at the LO port.")
     max_rf_dbm: Decibels = key(0.0, "Limit on average power at the RF port.")
@@ -122,12 +124,15 @@ class ClientSettings(Device):
 
 
 class ClientsSettings(ClientSettings):
-    count: Count = key(1, "Clients. `[client.2]` overrides any key of this section for client 2.", ge=1, le=MAX_CLIENTS)
+    count: Count = key(
+        1, "Clients. `[client.2]` overrides any key of this section for client 2.", ge=1, le=MAX_CLIENTS
+    )
 
 
 class LevelSettings(Section):
     source: Annotated[Literal["table", "meter", "none"], AnyCase] = key(
-        "none", "Where dBm comes from: this file's `table` of scales and losses, a `meter`, or `none` (relative)."
+        "none",
+        "Where dBm comes from: this file's `table` of scales and losses, a `meter`, or `none` (relative).",
     )
     visa_library: str = key("@py", "The pyvisa backend.")
     dwell_s: Number = key(1.0, "How long a tone is held for one meter reading.", gt=0, le=30)
@@ -140,9 +145,13 @@ class WaveformSettings(Section):
     row_block: Count = key(6, "M', the most rows in one symbol.", ge=1, le=64)
     guard: Number = key(0.33, "Empty tones between inputs, as a share of the row block.", ge=0.01, le=4)
     cyclic_prefix: Number = key(0.125, "The prefix, as a share of the symbol.", ge=0, le=1)
-    min_prefix_samples: Count = key(24, "The shortest prefix. Two thirds of it must hold the echoes.", ge=6, le=128)
+    min_prefix_samples: Count = key(
+        24, "The shortest prefix. Two thirds of it must hold the echoes.", ge=6, le=128
+    )
     max_symbol_samples: Count = key(8192, "Wider layers are split by columns.", ge=512, le=65536)
-    pilot_interval_samples: Count = key(16384, "The most data samples between two pilots.", ge=512, le=1 << 18)
+    pilot_interval_samples: Count = key(
+        16384, "The most data samples between two pilots.", ge=512, le=1 << 18
+    )
     pack_real_rows: bool = key(True, "Carry two real rows in one complex row.")
     scramble: bool = key(True, "Put a Zadoff-Chu phase on each input, to tame peaks.")
     predistort: bool = key(True, "Predistort the weights wherever that lowers energy or error.")
@@ -153,6 +162,9 @@ class DesignSettings(Section):
     method: Annotated[Literal["fast", "sca"], AnyCase] = key("fast", "`fast`, or `sca` for Algorithm 1.")
     bs_weight: Number = key(0.0, "lambda, the weight of the base station's energy.", ge=0, le=1)
     nominal_lo_dbm: Decibels = key(-3.0, "a_max where the mixer shows no threshold, and for `hil design`.")
+    nominal_rho_mixer_per_mw: Number = key(
+        0.35, "The mixer's conversion, for `hil design` without a calibration.", gt=0
+    )
 
 
 class EnergySettings(Section):
@@ -164,7 +176,9 @@ class EnergySettings(Section):
 
 
 class LinkSettings(Section):
-    heartbeat_s: Number = key(1.0, "Time between heartbeats. A peer silent for three is lost.", ge=0.05, le=60)
+    heartbeat_s: Number = key(
+        1.0, "Time between heartbeats. A peer silent for three is lost.", ge=0.05, le=60
+    )
     timeout_s: Number = key(60.0, "How long a living client may take over one request.", gt=0, le=3600)
 
 
@@ -202,7 +216,9 @@ class BenchConfig(Section):
 
     def stored(self) -> dict[str, Any]:
         """Every setting as plain data, which `parse_bench` reads back."""
-        overrides = {str(k): own.model_dump(mode="json", exclude_unset=True) for k, own in self.client.items()}
+        overrides = {
+            str(k): own.model_dump(mode="json", exclude_unset=True) for k, own in self.client.items()
+        }
         return self.model_dump(mode="json") | {"client": overrides}
 
     def shared(self) -> dict[str, float]:
@@ -212,13 +228,23 @@ class BenchConfig(Section):
 
     def fingerprint(self, backend_identity: Any) -> dict[str, Any]:
         """What must not change between a calibration and its use."""
-        wiring = {"driver", "model", "address", "full_scale_dbm", "rf_pad_db", "if_pad_db", "rx_full_scale_dbm"}
+        wiring = {
+            "driver",
+            "model",
+            "address",
+            "full_scale_dbm",
+            "rf_pad_db",
+            "if_pad_db",
+            "rx_full_scale_dbm",
+        }
         nodes = [self.base_station, *map(self.settings_of, range(self.clients.count))]
         return self.shared() | {
             "backend": self.backend,
             "base_station.antennas": self.base_station.antennas,
             "clients.count": self.clients.count,
-            "radios, pads and scales": _digest([node.model_dump(mode="json", include=wiring) for node in nodes]),
+            "radios, pads and scales": _digest(
+                [node.model_dump(mode="json", include=wiring) for node in nodes]
+            ),
             "simulated mixers and losses": _digest(backend_identity),
         }
 

@@ -35,19 +35,25 @@ class Target:
     rf_dbm: float | None = None
 
     @classmethod
-    def parse(cls, clients: int, epsilon: Epsilon | None, lo_dbm: float | None, rf_dbm: float | None) -> "Target":
+    def parse(
+        cls, clients: int, epsilon: Epsilon | None, lo_dbm: float | None, rf_dbm: float | None
+    ) -> "Target":
         if lo_dbm is not None or rf_dbm is not None:
             if lo_dbm is None or rf_dbm is None or epsilon is not None:
                 raise InputError("Give either --epsilon, or both --lo-dbm and --rf-dbm.")
             if not (-120 <= lo_dbm <= 60 and -150 <= rf_dbm <= 60):
-                raise InputError(f"The levels are {lo_dbm:g} and {rf_dbm:g} dBm. Give levels from -120 to 60 dBm.")
+                raise InputError(
+                    f"The levels are {lo_dbm:g} and {rf_dbm:g} dBm. Give levels from -120 to 60 dBm."
+                )
             return cls(None, float(lo_dbm), float(rf_dbm))
         try:
             values = np.array(DEFAULT_EPSILON if epsilon is None else epsilon, float)
         except (TypeError, ValueError):
             values = np.array(np.nan)
         if values.shape not in ((), (1,), (clients,)):
-            raise InputError(f"epsilon has {values.size} values. Give one, or one for each of {clients} clients.")
+            raise InputError(
+                f"epsilon has {values.size} values. Give one, or one for each of {clients} clients."
+            )
         if not ((values > 0) & (values <= 1000)).all():
             raise InputError(f"epsilon is {epsilon}. Give a root NMSE above 0 and up to 1000, such as 0.1.")
         return cls(np.full(clients, values))
@@ -92,13 +98,20 @@ class Layer(ABC):
         """Each client's estimate of X @ W.T, from its own P x N inputs. A client may have no rows."""
         outputs, width = self.weights.shape
         if len(inputs) != len(self.point.clients):
-            raise InputError(f"{self.name} got {len(inputs)} inputs. Give one for each of {len(self.point.clients)} clients.")
+            raise InputError(
+                f"{self.name} got {len(inputs)} inputs. Give one for each of {len(self.point.clients)} clients."
+            )
         empty = np.empty((0, width), self.weights.dtype)
-        checked = [as_matrix(x, f"The input of {self.name}", "P x N", MAX_VALUES) if np.size(x) else empty for x in inputs]
+        checked = [
+            as_matrix(x, f"The input of {self.name}", "P x N", MAX_VALUES) if np.size(x) else empty
+            for x in inputs
+        ]
         for x in checked:
             check_width(self.weights, x)
             if self.operands.real and np.iscomplexobj(x):
-                raise InputError(f"{self.name} was calibrated on real inputs, and got complex ones. Load it again with those.")
+                raise InputError(
+                    f"{self.name} was calibrated on real inputs, and got complex ones. Load it again with those."
+                )
         check_outputs(sum(map(len, checked)) * outputs)
         least = np.float32 if self.operands.real else np.complex64
         pairs = zip(checked, self._multiply(checked), strict=True)
@@ -110,7 +123,12 @@ class Layer(ABC):
         for count, rf_dbm in zip(vectors, point.rf_dbm, strict=True):
             self.usage.update(energy.paper(shape[0], shape[1], count, 10 ** (rf_dbm / 10)))
         seconds = energy.paper_airtime_s(shape[0], shape[1], max(vectors))
-        self.usage.update({"paper_airtime_s": seconds, "paper_bs_j": energy.station(10 ** (point.bs_power_dbm / 10), seconds)})
+        self.usage.update(
+            {
+                "paper_airtime_s": seconds,
+                "paper_bs_j": energy.station(10 ** (point.bs_power_dbm / 10), seconds),
+            }
+        )
 
     def gaussian_noise(self, vectors: Sequence[int]) -> tuple[np.ndarray, int]:
         """With `only_adds_noise`: each client's noise amplitude and a seed for it, with the use of so many
@@ -120,17 +138,28 @@ class Layer(ABC):
 
 def check_width(weights: np.ndarray, inputs: np.ndarray) -> None:
     if inputs.shape[1] != weights.shape[1]:
-        hint = "Transpose X" if inputs.shape[0] == weights.shape[1] else "Give both the same number of columns"
-        raise InputError(f"W has shape {weights.shape} and X has shape {inputs.shape}; W is M x N and X is P x N. {hint}.")
+        hint = (
+            "Transpose X" if inputs.shape[0] == weights.shape[1] else "Give both the same number of columns"
+        )
+        raise InputError(
+            f"W has shape {weights.shape} and X has shape {inputs.shape}; W is M x N and X is P x N. {hint}."
+        )
 
 
 def check_outputs(count: int) -> None:
     if count > MAX_VALUES:
-        raise InputError(f"The result would have {count:,} entries; the limit is {MAX_VALUES:,}. Split X by rows.")
+        raise InputError(
+            f"The result would have {count:,} entries; the limit is {MAX_VALUES:,}. Split X by rows."
+        )
 
 
-def check_operands(weights: ArrayLike, inputs: ArrayLike, names: tuple[str, str] = ("W", "X")) -> tuple[np.ndarray, np.ndarray]:
-    w, x = as_matrix(weights, names[0], "M x N", MAX_WEIGHTS), as_matrix(inputs, names[1], "P x N", MAX_VALUES)
+def check_operands(
+    weights: ArrayLike, inputs: ArrayLike, names: tuple[str, str] = ("W", "X")
+) -> tuple[np.ndarray, np.ndarray]:
+    w, x = (
+        as_matrix(weights, names[0], "M x N", MAX_WEIGHTS),
+        as_matrix(inputs, names[1], "P x N", MAX_VALUES),
+    )
     check_width(w, x)
     return w, x
 
@@ -201,7 +230,9 @@ class Bench(ABC):
 
     def _check_open(self) -> None:
         if self._closed:
-            raise InputError("The bench is closed. Use it, and models converted for it, inside its `with` block.")
+            raise InputError(
+                "The bench is closed. Use it, and models converted for it, inside its `with` block."
+            )
 
     def load(
         self,

@@ -27,7 +27,9 @@ def _pooled(step: Step, batch: np.ndarray, reduce: Callable[..., np.ndarray], fi
     return pooled[:, :, 0] if geometry.dimensions == 1 else pooled
 
 
-def run_steps(steps: Sequence[Step], batch: np.ndarray) -> Generator[tuple[int, np.ndarray], np.ndarray, np.ndarray]:
+def run_steps(
+    steps: Sequence[Step], batch: np.ndarray
+) -> Generator[tuple[int, np.ndarray], np.ndarray, np.ndarray]:
     """Yields each analog layer's number and P x N inputs, takes its P x M products, and returns the output.
 
     A step's `inputs` count the batch as 0 and the result of step i as i + 1. An "analog" step's sizes are

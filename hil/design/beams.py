@@ -43,7 +43,9 @@ class Array:
         """
         wanted, channels = amplitude(levels_dbm), self.channel.matrix
         for spread_db in _SPREADS_DB:
-            problem = DesignProblem(channels, 0, 1, 0, np.inf, wanted, 1, a_min=wanted * amplitude(-spread_db))
+            problem = DesignProblem(
+                channels, 0, 1, 0, np.inf, wanted, 1, a_min=wanted * amplitude(-spread_db)
+            )
             if (beamformer := search(problem, starts=6, rescue=12)) is not None:
                 beam = self._flat(beamformer, wanted if spread_db == _SPREADS_DB[0] else None)
                 return beam.scaled(1 / np.max(beam.levels / wanted))
@@ -52,7 +54,12 @@ class Array:
         )
 
     def least_energy(
-        self, min_gain: np.ndarray, bs_cost: float, client_cost: np.ndarray, window: np.ndarray, beta_max: np.ndarray
+        self,
+        min_gain: np.ndarray,
+        bs_cost: float,
+        client_cost: np.ndarray,
+        window: np.ndarray,
+        beta_max: np.ndarray,
     ) -> Beam | None:
         """The beam of the paper's problem P1, with each LO amplitude within `window` (2, clients)."""
         channels = self.channel.matrix

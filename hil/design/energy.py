@@ -24,7 +24,13 @@ class EnergyModel:
     @property
     def waveform_j_per_mac_mw(self) -> float:
         """The paper's e1 at 1 mW on the RF port."""
-        return (1 + self.guard) * (1 + self.cyclic_prefix) / (4 * self.bandwidth_hz) / self.client_efficiency * 1e-3
+        return (
+            (1 + self.guard)
+            * (1 + self.cyclic_prefix)
+            / (4 * self.bandwidth_hz)
+            / self.client_efficiency
+            * 1e-3
+        )
 
     def paper_airtime_s(self, outputs: int, inputs: int, vectors: int) -> float:
         """The paper's T_w."""
@@ -43,7 +49,9 @@ class EnergyModel:
     def _read_out(self, tones: ToneMap) -> tuple[float, float]:
         """Converting and transforming one symbol, in a receiver only as wide as one stride of tones."""
         samples = 2 * tones.stride
-        return samples * tones.length / tones.size * self.adc_j, samples * math.log2(tones.stride) * self.operation_j
+        return samples * tones.length / tones.size * self.adc_j, samples * math.log2(
+            tones.stride
+        ) * self.operation_j
 
     def transmitted(self, tiling: Tiling, frame: Frame, sent_mw_samples: float) -> dict[str, float]:
         """By what one client sent and read in one frame: pilots, prefixes and padding included."""

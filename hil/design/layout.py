@@ -140,7 +140,11 @@ class Loaded:
     @property
     def _noise_unit(self) -> float:
         half = 0.5 if self.operands.real else 1.0  # a real output takes one quadrature of the noise
-        return half * self.input_scale**2 / (self.tiling.tones.size * self.tiling.outputs * self.operands.reference)
+        return (
+            half
+            * self.input_scale**2
+            / (self.tiling.tones.size * self.tiling.outputs * self.operands.reference)
+        )
 
     def pilot_power(self, rf_mw: float, noise_over_gain: float, error: float) -> float:
         """The pilot's power at the RF port, given the IF's noise per sample over the conversion gain."""
@@ -164,7 +168,9 @@ class Loaded:
         per_block = tiling.tones.rows * (2 if tiling.packed else 1)
         rf_mw = per_block * self.operands.weight_energy * self._noise_unit * noise_over_gain / error**2
         vectors = max(1, MAX_BURST_SAMPLES // (tiling.count * tiling.tones.length))
-        frame = Frame.fit(tiling.tones, self.waveform.pilot, tiling.count, vectors, self.layout.pilot_interval)
+        frame = Frame.fit(
+            tiling.tones, self.waveform.pilot, tiling.count, vectors, self.layout.pilot_interval
+        )
         parts = energy.transmitted(tiling, frame, self.sent(frame, rf_mw, noise_over_gain, error))
         return (sum(parts.values()) - parts["full_rate_adc_j"]) / vectors
 

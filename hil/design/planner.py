@@ -77,7 +77,9 @@ class Plan:
     errors: np.ndarray
 
 
-def heard(tones: ToneMap, spectra: np.ndarray, beam: Beam, index: int, curve: GainCurve) -> tuple[np.ndarray, np.ndarray]:
+def heard(
+    tones: ToneMap, spectra: np.ndarray, beam: Beam, index: int, curve: GainCurve
+) -> tuple[np.ndarray, np.ndarray]:
     """The tiles that a client of the beam multiplies by, after its pre-equaliser, and that pre-equaliser."""
     gains = beam.gains_at(tones.band / tones.size)[index]
     shape = gains[tones.weight_bins - tones.band[0]].mean(axis=0).conj()
@@ -96,13 +98,17 @@ def pilot_for(tones: ToneMap, beam: Beam, index: int, curve: GainCurve) -> tuple
 class Planner:
     """Plans layers for one sounding. `cache` holds one layer's predistorted spectra from sounding to sounding."""
 
-    def __init__(self, array: Array, sites: Sequence[Site], costs: tuple[float, float], predistort: bool) -> None:
+    def __init__(
+        self, array: Array, sites: Sequence[Site], costs: tuple[float, float], predistort: bool
+    ) -> None:
         self.array, self.sites, self.costs = array, list(sites), costs
         self.modes = (False, True) if predistort and not all(s.curve.is_linear for s in sites) else (False,)
         self.tops = np.array([site.top_dbm for site in sites])
         self.matched = array.matched(self.tops)
 
-    def _spectra(self, loaded: Loaded, beam: Beam, goal: float | None, part: np.ndarray, cache: dict) -> np.ndarray:
+    def _spectra(
+        self, loaded: Loaded, beam: Beam, goal: float | None, part: np.ndarray, cache: dict
+    ) -> np.ndarray:
         tones = loaded.tiling.tones
         if goal is None:
             return tones.load(loaded.tiles[part])
@@ -130,7 +136,9 @@ class Planner:
         errors = np.zeros((len(sample), tiling.count, tiling.tones.rows), np.complex64)
         for column in range(blocks):
             flat = misses[column::blocks].reshape(-1, tiling.tones.inputs)
-            errors[:, part[column::blocks]] = (sample[:, column] @ flat.T).reshape(len(sample), -1, tiling.tones.rows)
+            errors[:, part[column::blocks]] = (sample[:, column] @ flat.T).reshape(
+                len(sample), -1, tiling.tones.rows
+            )
         # The part stands for the whole by its share of the weights' energy.
         whole = np.sum(loaded.scales**2) / max(np.sum(loaded.scales[part] ** 2), 1e-30)
         floor = rms(tiling.join(errors, loaded.operands.real)) * np.sqrt(whole / loaded.operands.reference)
@@ -148,7 +156,9 @@ class Planner:
                 break
             beam = beam.scaled(0.97 * room)
         with ThreadPoolExecutor(2 if spectra.size < 1 << 22 else 1) as pool:
-            shares = pool.map(lambda index: self._share(loaded, beam, spectra, part, index), range(len(self.sites)))
+            shares = pool.map(
+                lambda index: self._share(loaded, beam, spectra, part, index), range(len(self.sites))
+            )
             return beam, spectra, list(shares)
 
     def most_rf(self, loaded: Loaded) -> np.ndarray:
@@ -160,12 +170,16 @@ class Planner:
     def _plan(self, evaluated: tuple, predistorted: bool, scalings: np.ndarray, wander: float) -> Plan:
         beam, spectra, shares = evaluated
         noise = np.array([share.noise for share in shares]) / scalings**2
-        return Plan(beam, spectra, predistorted, shares, scalings, np.sqrt(self._fixed(shares, wander) + noise))
+        return Plan(
+            beam, spectra, predistorted, shares, scalings, np.sqrt(self._fixed(shares, wander) + noise)
+        )
 
     def _fixed(self, shares: list[Share], wander: float) -> np.ndarray:
         """The NMSE that no RF power removes."""
         pairs = zip(shares, self.sites, strict=True)
-        return np.array([share.floor**2 + (_RESIDUAL_MARGIN * site.residual) ** 2 + wander**2 for share, site in pairs])
+        return np.array(
+            [share.floor**2 + (_RESIDUAL_MARGIN * site.residual) ** 2 + wander**2 for share, site in pairs]
+        )
 
     def _cost(self, plan: Plan) -> float:
         rf = np.sum((plan.scalings * [site.rf_scale for site in self.sites]) ** 2)
@@ -174,7 +188,9 @@ class Planner:
     def _unmatched(self, plan: Plan, targets: np.ndarray, most: np.ndarray) -> Beam | None:
         """P1's beam, if each client may lie anywhere below its level in `plan` where its floor allows."""
         levels = plan.beam.levels
-        window = np.array([np.zeros(len(levels)), np.maximum(levels, levels.max() * amplitude(self.tops - self.tops.max()))])
+        window = np.array(
+            [np.zeros(len(levels)), np.maximum(levels, levels.max() * amplitude(self.tops - self.tops.max()))]
+        )
         for index, (site, target) in enumerate(zip(self.sites, targets, strict=True)):
             lo_dbm, floor = site.floor
             too_high = lo_dbm[(floor > 0.8 * target) & (lo_dbm < amplitude_db(levels[index]))]
@@ -196,19 +212,32 @@ class Planner:
                 beam = self.matched.scaled(amplitude(-back_off))
                 if tried and beam.levels[0] > 0.95 * tried[-1].beam.levels[0]:
                     continue
-                tried.append(plan := self._for_targets(loaded, beam, predistorted, targets, wander, part, cache))
+                tried.append(
+                    plan := self._for_targets(loaded, beam, predistorted, targets, wander, part, cache)
+                )
                 yield plan
                 met = [self._cost(p) for p in tried if _meets(p, targets)]
                 settled = not self.costs[0] and (self._fixed(plan.shares, wander) < 0.3 * targets**2).all()
                 if settled or (met and (not _meets(plan, targets) or met[-1] > min(met))):
                     break
             best = min(tried, key=lambda p: self._rank(p, targets))
-            if not predistorted and len(self.sites) > 1 and (self._fixed(best.shares, wander) < targets**2).all():
+            if (
+                not predistorted
+                and len(self.sites) > 1
+                and (self._fixed(best.shares, wander) < targets**2).all()
+            ):
                 if (free := self._unmatched(best, targets, most)) is not None:
                     yield self._for_targets(loaded, free, False, targets, wander, part, cache)
 
     def _for_targets(
-        self, loaded: Loaded, beam: Beam, predistorted: bool, targets: np.ndarray, wander: float, part: np.ndarray, cache: dict
+        self,
+        loaded: Loaded,
+        beam: Beam,
+        predistorted: bool,
+        targets: np.ndarray,
+        wander: float,
+        part: np.ndarray,
+        cache: dict,
     ) -> Plan:
         """With the least RF that meets the targets, or else the most that is allowed."""
         goal = max(float(targets.min()) / 6, 1e-3) if predistorted else None
@@ -225,12 +254,16 @@ class Planner:
 
     def nearest(self, loaded: Loaded, targets: np.ndarray, wander: float, cache: dict) -> Plan:
         """The plan of least energy that meets each client's target, or else the one that comes nearest."""
-        trials = sorted(self._trials(loaded, targets, wander, cache), key=lambda plan: self._rank(plan, targets))
+        trials = sorted(
+            self._trials(loaded, targets, wander, cache), key=lambda plan: self._rank(plan, targets)
+        )
         everything, plans = np.arange(loaded.tiling.count), []
         for plan in trials[:3]:
             hopeful = _meets(plan, targets)
             if len(plan.spectra) < len(everything) and (hopeful or not plans):
-                plan = self._for_targets(loaded, plan.beam, plan.predistorted, targets, wander, everything, cache)
+                plan = self._for_targets(
+                    loaded, plan.beam, plan.predistorted, targets, wander, everything, cache
+                )
             if len(plan.spectra) == len(everything):
                 plans.append(plan)
             if _meets(plan, targets) or not hopeful:
@@ -255,7 +288,9 @@ class Planner:
             if evaluated[0] is beam:
                 plans.append(self._plan(evaluated, predistorted, scalings, wander))
         if not plans:
-            room, key = self.array.headroom(beam, crest_factor(loaded.tiling.tones, loaded.tiling.tones.load(loaded.tiles)))
+            room, key = self.array.headroom(
+                beam, crest_factor(loaded.tiling.tones, loaded.tiling.tones.load(loaded.tiles))
+            )
             raise InfeasibleError(
                 f"{lo_dbm:g} dBm at the LO ports would pass {key}. This waveform can reach "
                 f"{lo_dbm + amplitude_db(room):.1f} dBm: lower --lo-dbm, or raise the limit if that is safe.",

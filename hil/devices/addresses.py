@@ -11,7 +11,9 @@ _SOAPY_IDENTIFIERS = ("serial", "addr", "resource")
 
 def check_iio(address: str, place: str) -> None:
     if not re.fullmatch(r"ip:[A-Za-z0-9][\w.-]*(:\d{1,5})?|usb:\d+\.\d+(\.\d+)?|local:", address):
-        raise InputError(f"{place} is {address!r}, which names no one radio. Write ip:HOST, ip:HOST:PORT, usb:BUS.DEVICE.INTERFACE or local:.")
+        raise InputError(
+            f"{place} is {address!r}, which names no one radio. Write ip:HOST, ip:HOST:PORT, usb:BUS.DEVICE.INTERFACE or local:."
+        )
 
 
 def resolve_iio(address: str, name: str) -> str:
@@ -30,7 +32,9 @@ def parse_soapy(address: str, place: str) -> dict[str, str]:
     pairs = (item.partition("=") for item in address.split(","))
     arguments = {key.strip(): value.strip() for key, _, value in pairs}
     if not (arguments.get("driver") and any(map(arguments.get, _SOAPY_IDENTIFIERS))):
-        raise InputError(f"{place} is {address!r}, which names no one radio. Give a driver and a serial or addr, as in driver=uhd,addr=HOST.")
+        raise InputError(
+            f"{place} is {address!r}, which names no one radio. Give a driver and a serial or addr, as in driver=uhd,addr=HOST."
+        )
     return arguments
 
 

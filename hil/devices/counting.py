@@ -36,7 +36,12 @@ class CountedStream:
     """
 
     def __init__(
-        self, name: str, channels: int, size: int, push: Callable[[np.ndarray], None], pull: Callable[[], np.ndarray] | None
+        self,
+        name: str,
+        channels: int,
+        size: int,
+        push: Callable[[np.ndarray], None],
+        pull: Callable[[], np.ndarray] | None,
     ) -> None:
         self._name, self._channels, self._size = name, channels, size
         self._changed = threading.Condition()
@@ -47,7 +52,9 @@ class CountedStream:
         self._failure: str | None = None
         self._receives = pull is not None
         steps = [lambda: self._send(push)] + ([lambda: self._receive(pull())] if pull else [])
-        self._threads = [threading.Thread(target=self._repeat, args=(step,), name=name, daemon=True) for step in steps]
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(step,), name=name, daemon=True) for step in steps
+        ]
         for thread in self._threads:
             thread.start()
 
@@ -76,7 +83,9 @@ class CountedStream:
         block = np.zeros((self._channels, self._size), np.complex64)
         for burst in bursts:
             if (first := max(start, burst.at)) < (last := min(start + self._size, burst.end)):
-                block[burst.channels, first - start : last - start] = cyclic_part(burst.samples, first - burst.at, last - burst.at)
+                block[burst.channels, first - start : last - start] = cyclic_part(
+                    burst.samples, first - burst.at, last - burst.at
+                )
         push(block)
         with self._changed:
             self._pushed = start + self._size
@@ -84,11 +93,16 @@ class CountedStream:
 
     def _receive(self, block: np.ndarray) -> None:
         with self._changed:
-            start, self._received = self._received, self._received + len(block)  # a short read counts as short
+            start, self._received = (
+                self._received,
+                self._received + len(block),
+            )  # a short read counts as short
             if (capture := self._capture) is not None:
                 first, last = max(start, capture.at), min(self._received, capture.at + len(capture.samples))
                 if first < last:
-                    capture.samples[first - capture.at : last - capture.at] = block[first - start : last - start]
+                    capture.samples[first - capture.at : last - capture.at] = block[
+                        first - start : last - start
+                    ]
             self._align()
             self._changed.notify_all()
 

@@ -83,7 +83,9 @@ class IioRadio:
             raise
         except Exception as error:  # pyadi-iio raises plain Exception
             reason = "it is closed" if self._closing.locked() else getattr(error, "strerror", None) or error
-            raise DeviceError(f"{self.name} {failure} ({reason}). Check its address, cable and power, then run hil doctor.") from None
+            raise DeviceError(
+                f"{self.name} {failure} ({reason}). Check its address, cable and power, then run hil doctor."
+            ) from None
 
     def _check_board(self) -> list[Any]:
         """pyadi-iio's classes open the wrong board without complaint."""
@@ -94,19 +96,25 @@ class IioRadio:
         dac = self._context.find_device("cf-ad9361-dds-core-lpc")
         outputs = sum(channel.scan_element for channel in dac.channels) // 2 if dac else 0
         if len(chips) != 1 + (self._model == "fmcomms5") or outputs < MODELS[self._model][1]:
-            raise DeviceError(f"{self.name} is {self._description}, with {outputs} transmit channels. Correct `model` or `address`.")
+            raise DeviceError(
+                f"{self.name} is {self._description}, with {outputs} transmit channels. Correct `model` or `address`."
+            )
         return chips
 
     def _attribute(self, chip: Any, channel: str, output: bool, name: str) -> Any:
         return chip.find_channel(channel, output).attrs[name]
 
-    def _set(self, chips: Sequence[Any], channel: str, output: bool, name: str, value: float, tolerance: float) -> float:
+    def _set(
+        self, chips: Sequence[Any], channel: str, output: bool, name: str, value: float, tolerance: float
+    ) -> float:
         """Write a number to each chip, and return what was read back."""
         for chip in chips:
             attribute = self._attribute(chip, channel, output, name)
             attribute.value = str(value)
             if abs((got := _numbers(attribute.value)[0]) - value) > tolerance:
-                raise DeviceError(f"{self.name} kept {name} at {got:g} when set to {value:g}. Check that no other program is using it.")
+                raise DeviceError(
+                    f"{self.name} kept {name} at {got:g} when set to {value:g}. Check that no other program is using it."
+                )
         return got
 
     def _range(self, channel: str, output: bool, name: str) -> tuple[float, float]:
@@ -115,7 +123,9 @@ class IioRadio:
 
     def _check_range(self, what: str, value: float, limits: tuple[float, float]) -> None:
         if not limits[0] <= value <= limits[1]:
-            unlock = " firmware_configs/pluto shows how to widen a Pluto's range." * (self._model == "pluto" and value > _RATES_HZ[1])
+            unlock = " firmware_configs/pluto shows how to widen a Pluto's range." * (
+                self._model == "pluto" and value > _RATES_HZ[1]
+            )
             raise DeviceError(
                 f"{self.name}: {what} is {value / 1e6:g} MHz, outside its {limits[0] / 1e6:g} to {limits[1] / 1e6:g} MHz. "
                 f"Change it under [radio].{unlock}"
@@ -136,7 +146,11 @@ class IioRadio:
                 self._set(self._chips, "voltage0", output, "rf_bandwidth", width, 0.05 * width)
             tx_hz = self._set(self._chips, _TX_LO, True, "frequency", round(wanted.tx_hz), 1e3)
             if wanted.rx_hz is not None:
-                self._check_range("the IF, the gap between the carriers,", wanted.rx_hz, self._range(_RX_LO, True, "frequency"))
+                self._check_range(
+                    "the IF, the gap between the carriers,",
+                    wanted.rx_hz,
+                    self._range(_RX_LO, True, "frequency"),
+                )
                 rx_hz = self._set(self._chips, _RX_LO, True, "frequency", round(wanted.rx_hz), 1e3)
                 # Outside manual mode, writes to the gain are dropped.
                 self._attribute(self._chips[0], "voltage0", False, "gain_control_mode").value = "manual"
@@ -172,7 +186,14 @@ class IioRadio:
                     self._counted.wait(self._dropped)  # what `stop` cut off must not come back on
                     self._set(self._chips, _TX_LO, True, "powerdown", 0, 0)
                 for channel in range(self.tx_channels):
-                    self._set([self._chips[channel // 2]], f"voltage{channel % 2}", True, "hardwaregain", wanted, 0.01)
+                    self._set(
+                        [self._chips[channel // 2]],
+                        f"voltage{channel % 2}",
+                        True,
+                        "hardwaregain",
+                        wanted,
+                        0.01,
+                    )
             self._tx_gain = wanted
         return wanted
 
@@ -189,7 +210,9 @@ class IioRadio:
     def transmit(
         self, samples: np.ndarray, at: int, length: int | None = None, channels: Sequence[int] | None = None
     ) -> None:
-        self._counted.transmit(samples, at, length or samples.shape[1], range(len(samples)) if channels is None else channels)
+        self._counted.transmit(
+            samples, at, length or samples.shape[1], range(len(samples)) if channels is None else channels
+        )
 
     def capture(self, at: int, count: int) -> np.ndarray:
         samples = self._counted.capture(at, count)

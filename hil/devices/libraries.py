@@ -38,7 +38,9 @@ def load_ad9361() -> Any:
     except ImportError:
         raise DeviceError(f"An FMCOMMS5 needs pylibad9361 to synchronise its chips. Run: {_IIO}") from None
     except (OSError, AttributeError):
-        raise DeviceError("An FMCOMMS5 needs the C library libad9361. Run: sudo apt install libad9361-0") from None
+        raise DeviceError(
+            "An FMCOMMS5 needs the C library libad9361. Run: sudo apt install libad9361-0"
+        ) from None
 
 
 def _load_file(name: str, path: Path) -> Any:
@@ -58,7 +60,9 @@ def load_soapy() -> Any:
             built = sorted(DEBIAN_PACKAGES.glob("_SoapySDR*.so"))
             if not built:
                 raise DeviceError("Soapy radios need SoapySDR. Run: sudo apt install python3-soapysdr")
-            if not (ours := [path for path in built if path.name.removeprefix("_SoapySDR") in EXTENSION_SUFFIXES]):
+            if not (
+                ours := [path for path in built if path.name.removeprefix("_SoapySDR") in EXTENSION_SUFFIXES]
+            ):
                 raise DeviceError(
                     f"{built[0]} was built for another Python than {sys.version.split()[0]}. Make the venv from "
                     "the system's. Run: /usr/bin/python3 -m venv --clear .venv && scripts/setup"
@@ -67,4 +71,6 @@ def load_soapy() -> Any:
             return _load_file("SoapySDR", DEBIAN_PACKAGES / "SoapySDR.py")
         except (ImportError, OSError) as error:
             sys.modules.pop("SoapySDR", None)
-            raise DeviceError(f"SoapySDR does not load ({error}). Run: sudo apt install --reinstall python3-soapysdr") from None
+            raise DeviceError(
+                f"SoapySDR does not load ({error}). Run: sudo apt install --reinstall python3-soapysdr"
+            ) from None

@@ -48,7 +48,9 @@ class VisaMeter:
         with contextlib.suppress(ValueError):
             level = float(reply)
         if not -150 < level < 60:  # SCPI writes 9.9e37 for a reading out of range
-            raise DeviceError(f"{self.name} read {reply.strip()!r}, which is no level. Zero it and check its range.")
+            raise DeviceError(
+                f"{self.name} read {reply.strip()!r}, which is no level. Zero it and check its range."
+            )
         return level
 
     def close(self) -> None:

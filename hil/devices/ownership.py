@@ -23,12 +23,18 @@ class Claim:
     """A lock that the system lets go of when its process dies, however it dies."""
 
     def __init__(self, identity: str, name: str, close: Callable[[], None]) -> None:
-        path = Path(tempfile.gettempdir(), f"rf-hil-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.lock")
+        path = Path(
+            tempfile.gettempdir(), f"rf-hil-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.lock"
+        )
         try:
             # Another user's file may be opened, but not with O_CREAT.
-            self._descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | (0 if path.exists() else os.O_CREAT), 0o644)
+            self._descriptor = os.open(
+                path, os.O_RDONLY | os.O_NOFOLLOW | (0 if path.exists() else os.O_CREAT), 0o644
+            )
         except OSError as error:
-            raise DeviceError(f"{name} cannot be claimed: {path}: {error.strerror}. Remove that file.") from None
+            raise DeviceError(
+                f"{name} cannot be claimed: {path}: {error.strerror}. Remove that file."
+            ) from None
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -40,7 +46,10 @@ class Claim:
         atexit.register(close)
         # By default these signals end Python without unwinding, which would leave the transmitter on.
         for number in (signal.SIGTERM, signal.SIGHUP):
-            if threading.current_thread() is threading.main_thread() and signal.getsignal(number) == signal.SIG_DFL:
+            if (
+                threading.current_thread() is threading.main_thread()
+                and signal.getsignal(number) == signal.SIG_DFL
+            ):
                 signal.signal(number, _leave)
 
     def release(self) -> None:

@@ -64,7 +64,9 @@ class Transmitter:
         """Queue a burst as `Radio.transmit` does. Returns its average power in mW."""
         averages, peaks = measure(samples)
         if not np.isfinite(averages).all():
-            raise InputError(f"{self.radio.name}: a burst holds NaN or infinity, and was not sent. Scale the input.")
+            raise InputError(
+                f"{self.radio.name}: a burst holds NaN or infinity, and was not sent. Scale the input."
+            )
         room, limit = tightest(self.limits, averages, peaks)
         if room * _ROUNDING < 1:
             raise InputError(
@@ -79,5 +81,7 @@ class Transmitter:
                 f"{self.radio.name} stayed at {gain_db:g} dB of transmit gain where {needed_db:.1f} dB was needed. "
                 "Check that no other program is setting it."
             )
-        self.radio.transmit(samples * np.float32(amplitude(-self.full_scale_dbm - gain_db)), at, length, channels)
+        self.radio.transmit(
+            samples * np.float32(amplitude(-self.full_scale_dbm - gain_db)), at, length, channels
+        )
         return float(np.sum(averages**2))

@@ -16,18 +16,24 @@ _PULSE_S = 4.0
 
 
 class SoapyRadio:
-    def __init__(self, role: str, model: str, addresses: Sequence[str], channels: int, wiring: Wiring) -> None:
+    def __init__(
+        self, role: str, model: str, addresses: Sequence[str], channels: int, wiring: Wiring
+    ) -> None:
         self._boards: list[SoapyBoard] = []
         self.tx_channels = 0
         with ExitStack() as stack:
             for address in addresses:
                 if self.tx_channels < channels:
-                    self._boards.append(board := SoapyBoard(role, model, address, channels - self.tx_channels, wiring))
+                    self._boards.append(
+                        board := SoapyBoard(role, model, address, channels - self.tx_channels, wiring)
+                    )
                     stack.callback(board.close)
                     self.tx_channels += len(board.channels)
             self._cleanup = stack.pop_all()
         self._first = self._boards[0]
-        self.name = self._first.name if len(self._boards) == 1 else f"{role}'s {len(self._boards)} {model} radios"
+        self.name = (
+            self._first.name if len(self._boards) == 1 else f"{role}'s {len(self._boards)} {model} radios"
+        )
         self.kind = self._first.kind
 
     def _next_pulse(self, board: SoapyBoard, last: int | None = None) -> int:
@@ -36,7 +42,9 @@ class SoapyRadio:
             deadline = time.monotonic() + _PULSE_S
             while (latest := board.device.getHardwareTime("PPS")) == last:
                 if time.monotonic() > deadline:
-                    raise DeviceError(f"{board.name} sees no pulse a second. Check its PPS cable and time_source.")
+                    raise DeviceError(
+                        f"{board.name} sees no pulse a second. Check its PPS cable and time_source."
+                    )
                 time.sleep(0.01)
             return latest
 
@@ -49,14 +57,21 @@ class SoapyRadio:
                 with board.talking():
                     before.append(board.device.getHardwareTime("PPS"))
                     board.device.setHardwareTime(0, "PPS")
-            if len({self._next_pulse(board, last) for board, last in zip(self._boards, before, strict=True)}) == 1:
+            if (
+                len({self._next_pulse(board, last) for board, last in zip(self._boards, before, strict=True)})
+                == 1
+            ):
                 return
-        raise DeviceError(f"{self.name} do not agree on the time. Give them one PPS source, over equal cables.")
+        raise DeviceError(
+            f"{self.name} do not agree on the time. Give them one PPS source, over equal cables."
+        )
 
     def tune(self, wanted: Tuning) -> Tuning:
         got = [board.tune(wanted) for board in self._boards]
         if len(set(got)) > 1:
-            raise DeviceError(f"{self.name} tuned differently: {got}. Use like boards, and a rate that all can set.")
+            raise DeviceError(
+                f"{self.name} tuned differently: {got}. Use like boards, and a rate that all can set."
+            )
         if len(got) > 1:
             self._align_clocks()
         return got[0]

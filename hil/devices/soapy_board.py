@@ -41,7 +41,9 @@ class SoapyBoard:
         self._on, self._closing, self._reading = False, threading.Lock(), threading.Lock()
         self._claim = Claim(soapy_identity(self._arguments), self.name, self.close)
         try:
-            with self.talking(f"cannot be opened; is the {self._arguments['driver']} module of SoapySDR installed?"):
+            with self.talking(
+                f"cannot be opened; is the {self._arguments['driver']} module of SoapySDR installed?"
+            ):
                 self.device = self._library.Device(self._arguments)
                 self._silence(self.device)
                 self.channels = list(range(min(channels, self.device.getNumChannels(TX))))
@@ -58,7 +60,9 @@ class SoapyBoard:
             raise
         except Exception as error:  # C++ exceptions arrive as several kinds
             reason = "it is closed" if self._closing.locked() else error
-            raise DeviceError(f"{self.name} {failure} ({reason}). Check its address, cable and power, then run hil doctor.") from None
+            raise DeviceError(
+                f"{self.name} {failure} ({reason}). Check its address, cable and power, then run hil doctor."
+            ) from None
 
     def _silence(self, device: Any) -> None:
         for channel in range(device.getNumChannels(TX)):
@@ -70,10 +74,16 @@ class SoapyBoard:
             if wanted in choices:
                 getattr(self.device, f"set{setting}")(*where, wanted)
             if (got := getattr(self.device, f"get{setting}")(*where)) != wanted:
-                raise DeviceError(f"{self.name}: {key} is {wanted!r}, but it stayed at {got!r}. Choose from {list(choices)}, or leave it out.")
+                raise DeviceError(
+                    f"{self.name}: {key} is {wanted!r}, but it stayed at {got!r}. Choose from {list(choices)}, or leave it out."
+                )
 
     def _locked(self) -> bool | None:
-        return self.device.readSensor("ref_locked") == "true" if "ref_locked" in self.device.listSensors() else None
+        return (
+            self.device.readSensor("ref_locked") == "true"
+            if "ref_locked" in self.device.listSensors()
+            else None
+        )
 
     def _choose_sources(self) -> None:
         self._choose("clock_source", "ClockSource")
@@ -81,10 +91,14 @@ class SoapyBoard:
         deadline = time.monotonic() + _LOCK_S
         while self._wiring.clock_source not in (None, "internal") and self._locked() is False:
             if time.monotonic() > deadline:
-                raise DeviceError(f"{self.name} does not lock to its {self._wiring.clock_source} reference. Check the 10 MHz cable and its level.")
+                raise DeviceError(
+                    f"{self.name} does not lock to its {self._wiring.clock_source} reference. Check the 10 MHz cable and its level."
+                )
             time.sleep(0.05)
 
-    def _tune_channel(self, direction: int, channel: int, rate: float, frequency: float) -> tuple[float, float]:
+    def _tune_channel(
+        self, direction: int, channel: int, rate: float, frequency: float
+    ) -> tuple[float, float]:
         device = self.device
         device.setSampleRate(direction, channel, float(rate))
         device.setBandwidth(direction, channel, float(rate))
@@ -105,10 +119,19 @@ class SoapyBoard:
                 got.append((rx_rate, got[0][1]))
                 if device.hasGainMode(RX, 0):
                     device.setGainMode(RX, 0, False)
-            if np.ptp(got, axis=0).max() > 1e-3 or not device.hasHardwareTime() or device.getGainMode(RX, 0) and rx_hz:
-                raise DeviceError(f"{self.name} lacks timestamps, manual gain or one rate for all channels. Use another radio or rate.")
+            if (
+                np.ptp(got, axis=0).max() > 1e-3
+                or not device.hasHardwareTime()
+                or device.getGainMode(RX, 0)
+                and rx_hz
+            ):
+                raise DeviceError(
+                    f"{self.name} lacks timestamps, manual gain or one rate for all channels. Use another radio or rate."
+                )
             self._tuning, self.ticks = Tuning(*got[0], rx_hz), Ticks(self._library, device, got[0][0])
-            options = {"meta": "meta"} if self._model == "bladerf" else {}  # or two channels lose their timestamps
+            options = (
+                {"meta": "meta"} if self._model == "bladerf" else {}
+            )  # or two channels lose their timestamps
             self._tx = device.setupStream(TX, "CF32", self.channels, options)
             self._sender = Sender(self.name, device, self._tx, self.ticks)
             if rx_hz is not None or self._model == "lime":
@@ -152,9 +175,15 @@ class SoapyBoard:
         with self.talking(), self._reading:
             timed = self._model != "lime"
             if timed:
-                self._check(self.device.activateStream(self._rx, HAS_TIME | END_BURST, self.ticks.to_ns(at), int(count)))
+                self._check(
+                    self.device.activateStream(
+                        self._rx, HAS_TIME | END_BURST, self.ticks.to_ns(at), int(count)
+                    )
+                )
             try:
-                return read_window(self.name, self.device, self._rx, self.ticks, at, count, self._closing.locked)
+                return read_window(
+                    self.name, self.device, self._rx, self.ticks, at, count, self._closing.locked
+                )
             finally:
                 if timed:
                     self.device.deactivateStream(self._rx)
@@ -196,7 +225,13 @@ class SoapyBoard:
         if self._sender is not None:
             self._sender.close()
         with self._reading:
-            streams, self._tx, self._rx, self._sender, self._on = (self._tx, self._rx), None, None, None, False
+            streams, self._tx, self._rx, self._sender, self._on = (
+                (self._tx, self._rx),
+                None,
+                None,
+                None,
+                False,
+            )
             for stream in streams:
                 if stream is not None:
                     self.device.deactivateStream(stream)

@@ -22,10 +22,14 @@ _POLL_US = 100_000
 def error_for(code: int, name: str) -> HilError:
     if code == TIME_ERROR:
         return LateError(f"{name} was late for a burst")
-    if reason := {CORRUPTION: "received a corrupt packet", OVERFLOW: "overflowed", UNDERFLOW: "underflowed"}.get(code):
+    if reason := {
+        CORRUPTION: "received a corrupt packet",
+        OVERFLOW: "overflowed",
+        UNDERFLOW: "underflowed",
+    }.get(code):
         return MissedError(f"{name} {reason}")
     if code == NOT_SUPPORTED:
-        return DeviceError(f"{name} does not support timed streaming. For a Pluto, use driver = \"iio\".")
+        return DeviceError(f'{name} does not support timed streaming. For a Pluto, use driver = "iio".')
     reason = "stalled" if code == TIMEOUT else f"gave the stream error {code}"
     return DeviceError(f"{name} {reason}. Check its cable and power, then run hil doctor.")
 
@@ -62,7 +66,9 @@ class Sender:
         deadline = time.monotonic() + PATIENCE_S + max(0, at - self._ticks.now()) / self._ticks.rate
         while done < rows.shape[1]:
             parts = [row[done:] for row in rows]
-            moved = self._device.writeStream(self._stream, parts, len(parts[0]), flags, self._ticks.to_ns(at), _POLL_US).ret
+            moved = self._device.writeStream(
+                self._stream, parts, len(parts[0]), flags, self._ticks.to_ns(at), _POLL_US
+            ).ret
             if moved > 0:
                 done, flags = done + moved, flags & ~HAS_TIME
             elif moved < TIMEOUT or time.monotonic() > deadline:
@@ -75,7 +81,11 @@ class Sender:
             if self._aborting.is_set():
                 break
             try:
-                self._write(cyclic_part(samples, start, min(start + _BLOCK, length)), 0 if start else HAS_TIME, at + start)
+                self._write(
+                    cyclic_part(samples, start, min(start + _BLOCK, length)),
+                    0 if start else HAS_TIME,
+                    at + start,
+                )
             except MissedError:
                 self._end(len(samples), at)
                 raise
@@ -95,11 +105,18 @@ class Sender:
     def trouble(self) -> HilError | None:
         """What the device has reported since the last call. UHD tells of a late burst only here."""
         codes: list[int] = []
-        while len(codes) < 1000 and (code := self._device.readStreamStatus(self._stream, 0).ret) not in (TIMEOUT, NOT_SUPPORTED):
+        while len(codes) < 1000 and (code := self._device.readStreamStatus(self._stream, 0).ret) not in (
+            TIMEOUT,
+            NOT_SUPPORTED,
+        ):
             codes.append(code)
             if code == STREAM_ERROR:
                 break
-        return error_for(STREAM_ERROR if STREAM_ERROR in codes else min(codes), self._name) if any(codes) else None
+        return (
+            error_for(STREAM_ERROR if STREAM_ERROR in codes else min(codes), self._name)
+            if any(codes)
+            else None
+        )
 
     def abort(self) -> None:
         self._aborting.set()
@@ -113,7 +130,9 @@ class Sender:
         self._pool.shutdown()
 
 
-def read_window(name: str, device: Any, stream: Any, ticks: Ticks, at: int, count: int, closed: Callable[[], bool]) -> np.ndarray:
+def read_window(
+    name: str, device: Any, stream: Any, ticks: Ticks, at: int, count: int, closed: Callable[[], bool]
+) -> np.ndarray:
     """Samples are placed by their timestamps, so stale ones fall outside the window and a gap shows."""
     samples, block, filled = np.empty(count, np.complex64), np.empty(_BLOCK, np.complex64), 0
     deadline = time.monotonic() + PATIENCE_S + max(0, at - ticks.now()) / ticks.rate

@@ -41,8 +41,13 @@ class CaptureWriter:
         self._folder, self._node, self._client, self._codec = folder, node, node.index, Codec()
 
     def __call__(self, request: Product, capture: np.ndarray, products: np.ndarray, vectors: int) -> None:
-        label = f"{re.sub(r'[^A-Za-z0-9_]+', '-', request.label)[:60]}-{zlib.crc32(request.label.encode()):08x}"
-        stem = self._folder / f"{label}-client{self._client + 1}-tile{request.first_tile}-vector{request.first_vector}"
+        label = (
+            f"{re.sub(r'[^A-Za-z0-9_]+', '-', request.label)[:60]}-{zlib.crc32(request.label.encode()):08x}"
+        )
+        stem = (
+            self._folder
+            / f"{label}-client{self._client + 1}-tile{request.first_tile}-vector{request.first_vector}"
+        )
         data, meta = stem.with_suffix(".sigmf-data"), stem.with_suffix(".sigmf-meta")
         meta.unlink(missing_ok=True)
         with atomic_write(data) as file:
@@ -76,7 +81,9 @@ def _decoded(path: Path) -> tuple[_Burst, Product, np.ndarray, float]:
         products = reckoning.decode(request, np.array(recording.read_samples(), np.complex64))[0]
         stored = np.frombuffer(burst.products, "<c8").reshape(products.shape)
     except Exception as error:  # sigmf, JSON and numpy each have their own kinds
-        raise InputError(f"{path} cannot be replayed: {error}. Restore it, or move it and its data file away.") from None
+        raise InputError(
+            f"{path} cannot be replayed: {error}. Restore it, or move it and its data file away."
+        ) from None
     return burst, request, products, float(np.linalg.norm(products - stored) / (np.linalg.norm(stored) or 1))
 
 
@@ -95,7 +102,9 @@ def replay(folder: StrPath, progress: Progress = silent) -> dict[str, Any]:
         burst, request, products, difference = _decoded(path)
         worst, (number, _, layer) = max(worst, difference), request.label.partition(" ")
         if layer == last:
-            heads[number].setdefault(burst.client, reckoning.Work(np.empty((burst.vectors, 0)))).store(request, products)
+            heads[number].setdefault(burst.client, reckoning.Work(np.empty((burst.vectors, 0)))).store(
+                request, products
+            )
         progress("Replaying", done, len(paths))
     again, before = {}, {}
     for entry in entries:

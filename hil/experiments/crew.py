@@ -37,8 +37,12 @@ class Scoreboard:
             before[2] + exact.size,
         )
         if (room := _SAMPLES - len(self.samples[layer.name])) > 0:
-            picked = np.random.default_rng(0).permutation(exact.size)[: min(room, _SAMPLES // len(point.clients) + 1)]
-            self.samples[layer.name] += np.column_stack([exact[picked], analog[picked]]).real.astype(float).round(3).tolist()
+            picked = np.random.default_rng(0).permutation(exact.size)[
+                : min(room, _SAMPLES // len(point.clients) + 1)
+            ]
+            self.samples[layer.name] += (
+                np.column_stack([exact[picked], analog[picked]]).real.astype(float).round(3).tolist()
+            )
 
 
 class Crew:
@@ -58,7 +62,9 @@ class Crew:
         from hil.experiments.captures import CaptureWriter
 
         if not isinstance(self.bench, RadioBench):
-            raise InputError("--captures needs samples, and model fidelity has none. Add --set sim.fidelity=waveform.")
+            raise InputError(
+                "--captures needs samples, and model fidelity has none. Add --set sim.fidelity=waveform."
+            )
         for node in self.bench.nodes:
             node.recorder = CaptureWriter(folder, node)
 
@@ -77,4 +83,7 @@ class Crew:
             module.scorer = scoreboard
         # One batch, so that image i of the round goes to client i modulo their number.
         classes = classify(self.analog, self.network.inputs[images], len(images)).tolist()
-        return [(image, i % self.bench.clients, found) for i, (image, found) in enumerate(zip(images, classes, strict=True))]
+        return [
+            (image, i % self.bench.clients, found)
+            for i, (image, found) in enumerate(zip(images, classes, strict=True))
+        ]

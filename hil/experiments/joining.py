@@ -57,7 +57,10 @@ class OwnImages:
     def summary(self) -> dict[str, Any]:
         found, labels = self._predictions, self._data.labels
         if self._folder is not None:
-            rows = ({"image": i, "label": None if labels is None else labels[i], "prediction": p} for i, p in enumerate(found))
+            rows = (
+                {"image": i, "label": None if labels is None else labels[i], "prediction": p}
+                for i, p in enumerate(found)
+            )
             write_csv(self._folder / "own-images.csv", rows)
         accuracy = float(np.mean(labels[: len(found)] == found)) if labels is not None and found else None
         return {"images": len(found), "accuracy": accuracy, "predictions": found}

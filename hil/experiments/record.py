@@ -114,17 +114,28 @@ class Record:
         self.journal_path, self.captures = self.folder / "journal.jsonl", self.folder / "captures"
         self.calibration_path, path = self.folder / "calibration.json", self.folder / "run.json"
         if not path.is_file():
-            raise InputError(f"{folder} holds no run.json, so it is not a run. Name a folder that hil run wrote, or start anew.")
-        self.manifest = read_document(path, FORMAT, VERSION, Manifest, 10_000_000, "Restore it, or start a new run.")
+            raise InputError(
+                f"{folder} holds no run.json, so it is not a run. Name a folder that hil run wrote, or start anew."
+            )
+        self.manifest = read_document(
+            path, FORMAT, VERSION, Manifest, 10_000_000, "Restore it, or start a new run."
+        )
 
     @classmethod
     def create(
-        cls, out: StrPath | None, config: BenchConfig, seed: int, options: RunOptions, calibration: Calibration | None
+        cls,
+        out: StrPath | None,
+        config: BenchConfig,
+        seed: int,
+        options: RunOptions,
+        calibration: Calibration | None,
     ) -> "Record":
         folder, created = new_folder(out, config.name), datetime.now(UTC).isoformat(timespec="seconds")
         if calibration is not None:
             calibration.save(folder / "calibration.json")
-        manifest = Manifest(created=created, options=options, seed=seed, bench=config.stored(), software=software())
+        manifest = Manifest(
+            created=created, options=options, seed=seed, bench=config.stored(), software=software()
+        )
         write_document(folder / "run.json", FORMAT, VERSION, manifest)
         return cls(folder)
 

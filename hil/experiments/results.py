@@ -26,7 +26,10 @@ def wilson_interval(right: int, total: int) -> tuple[float, float]:
 def fj_per_mac(usage: Any) -> dict[str, dict[str, float]]:
     """Each count's parts, from a layer's `usage` or a sum of them."""
     scale = 1e15 / (usage.get("macs") or math.inf)
-    return {count: {part: scale * usage.get(f"{count}_{part}_j", 0.0) for part in PARTS} for count in ("paper", "transmitted")}
+    return {
+        count: {part: scale * usage.get(f"{count}_{part}_j", 0.0) for part in PARTS}
+        for count in ("paper", "transmitted")
+    }
 
 
 def totals(usage: Any) -> dict[str, float]:
@@ -84,7 +87,9 @@ class Results:
                 {
                     "client": k,
                     "target_root_nmse": design.target_root_nmse[at],
-                    "predicted_root_nmse": math.sqrt(predicted / count) if count else design.predicted_root_nmse[at],
+                    "predicted_root_nmse": math.sqrt(predicted / count)
+                    if count
+                    else design.predicted_root_nmse[at],
                     "measured_root_nmse": math.sqrt(measured / count) if count else None,
                     "outputs": int(count),
                 }
@@ -96,14 +101,20 @@ class Results:
             values = [client[key] for client in scored or clients]
             if len(set(values)) == 1:
                 return values[0]
-            return math.sqrt(np.average(np.square(values), weights=[client["outputs"] for client in scored] or None))
+            return math.sqrt(
+                np.average(np.square(values), weights=[client["outputs"] for client in scored] or None)
+            )
 
         layout = ("bs_power_dbm", "predistorted", "rows", "guard_tones", "pilot_interval_samples")
         return (
             {"name": name, "outputs": shape[0], "inputs": shape[1]}
             | {key: pooled(key) for key in ("target_root_nmse", "predicted_root_nmse", "measured_root_nmse")}
             | {key: getattr(designs[0], key) for key in layout}
-            | {"client_fj_per_mac": totals(self._usage[name]), "airtime_s": self._usage[name]["airtime_s"], "clients": clients}
+            | {
+                "client_fj_per_mac": totals(self._usage[name]),
+                "airtime_s": self._usage[name]["airtime_s"],
+                "clients": clients,
+            }
         )
 
     def _share(self, column: str, other: str) -> float | None:
@@ -113,13 +124,19 @@ class Results:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """What `hil run --json` prints."""
-        manifest, count, accuracy = self._record.manifest, len(self.images), self._share("prediction", "label")
+        manifest, count, accuracy = (
+            self._record.manifest,
+            len(self.images),
+            self._share("prediction", "label"),
+        )
         usage = sum(self._usage.values(), Counter())
         scale = 1e15 / (usage["macs"] or math.inf)
         return {
             "images": count,
             "accuracy": accuracy,
-            "accuracy_interval": None if accuracy is None else wilson_interval(round(accuracy * count), count),
+            "accuracy_interval": None
+            if accuracy is None
+            else wilson_interval(round(accuracy * count), count),
             "digital_accuracy": self._share("digital_prediction", "label"),
             "agreement": self._share("prediction", "digital_prediction"),
             "predictions": [row["prediction"] for row in self.images],

@@ -32,7 +32,10 @@ def in_one_process(record: Record, network: Network, progress: Progress) -> Iter
 
 def _design_of(layer: Layer) -> LayerDesign:
     point = layer.point
-    fields = vars(point) | {"clients": [k + 1 for k in point.clients], "beamformer": point.beamformer.astype(complex)}
+    fields = vars(point) | {
+        "clients": [k + 1 for k in point.clients],
+        "beamformer": point.beamformer.astype(complex),
+    }
     return msgspec.json.decode(to_json(fields), type=LayerDesign)
 
 
@@ -75,9 +78,12 @@ class _Run:
 
     def _prepare(self, crew: Crew) -> Setup | None:
         network, bench = crew.network, crew.bench
+        bench.channels()  # calibrates and sounds
         targets = self.setup.targets if self.setup else network.targets(bench, self.progress)
         self.progress("Designing", 0, 1)
-        analog = convert(network.model, bench, network.calibration_inputs, targets, digital=network.options.digital)
+        analog = convert(
+            network.model, bench, network.calibration_inputs, targets, digital=network.options.digital
+        )
         self.progress("Designing", 1, 1)
         self.layers = describe(analog)["analog"]
         crew.load(analog)
@@ -104,7 +110,11 @@ class _Run:
         images, predictions = [row[0] for row in finished], [row[2] for row in finished]
         labels = None if network.data.labels is None else network.data.labels[images].tolist()
         digital = classify(network.model, network.inputs[images]).tolist() if images else []
-        wrong = [image for image, got, right in zip(images, predictions, labels or digital, strict=True) if got != right]
+        wrong = [
+            image
+            for image, got, right in zip(images, predictions, labels or digital, strict=True)
+            if got != right
+        ]
         return Round(
             number=self.rounds + 1,
             images=images,
@@ -115,7 +125,11 @@ class _Run:
             usage={name: dict(layer.usage) for name, layer in self.layers.items()},
             errors=scoreboard.errors,
             samples={} if self.done else scoreboard.samples,
-            pictures={image: rows for image in wrong[: _PICTURES - self.pictures] if (rows := network.picture(image))},
+            pictures={
+                image: rows
+                for image in wrong[: _PICTURES - self.pictures]
+                if (rows := network.picture(image))
+            },
             **self._checkpoint(crew),
         )
 
@@ -126,7 +140,9 @@ class _Run:
         network = Network(options, record.config.clients.count)
         for name, digest in self.setup.digests.items() if self.setup else ():
             if network.digests[name] != digest:
-                raise InputError(f"The {name} of {record.folder} changed since it began. Put the old files back, or start a new run.")
+                raise InputError(
+                    f"The {name} of {record.folder} changed since it began. Put the old files back, or start a new run."
+                )
         with opener(record, network, self.progress) as crew:
             if options.captures:
                 crew.capture_into(record.captures)

@@ -47,12 +47,18 @@ class Serving:
             calibration = checked_calibration(backend, record.calibration())
             cleanup.enter_context(threadpool_limits(1, "blas"))
             hub = Hub(self.address, config.link.heartbeat_s, config.link.timeout_s, self.access)
-            cleanup.push(lambda kind, error, _: hub.close(str(error) or "it was interrupted." if kind else ""))
+            cleanup.push(
+                lambda kind, error, _: hub.close(str(error) or "it was interrupted." if kind else "")
+            )
             shared, radio = backend.share(host, port + 1, self.access), backend.open_station()
             cleanup.callback(radio.close)
-            bench = RadioBench(backend, Station(config, radio, hub, remote=True), calibration, measure_mixers, progress)
+            bench = RadioBench(
+                backend, Station(config, radio, hub, remote=True), calibration, measure_mixers, progress
+            )
             crew = RemoteCrew(bench, network, self, shared)
-            log.warning("Listening on %s:%d for %d client%s.", host, port, bench.clients, "s" * (bench.clients > 1))
+            log.warning(
+                "Listening on %s:%d for %d client%s.", host, port, bench.clients, "s" * (bench.clients > 1)
+            )
             crew.gather()
             yield crew
 
@@ -98,14 +104,19 @@ class RemoteCrew(Crew):
         while not self._station.clients:
             self._station.radio.stop()
             if time.monotonic() > deadline:
-                raise DeviceError(f"No client came to {self._serving.address} in {self._serving.wait_s:g} s. Start hil client, or raise --wait.")
+                raise DeviceError(
+                    f"No client came to {self._serving.address} in {self._serving.wait_s:g} s. Start hil client, or raise --wait."
+                )
             self._admit(0.5)
 
     def gather(self) -> None:
         """Wait until every client is here, or no more have come for a while."""
         self._wait_for_one()
         last = time.monotonic()
-        while len(self._station.clients) < self.bench.clients and time.monotonic() < last + self._serving.gather_s:
+        while (
+            len(self._station.clients) < self.bench.clients
+            and time.monotonic() < last + self._serving.gather_s
+        ):
             last = time.monotonic() if self._admit(0.2) else last
         self.attempt(lambda: None)
 
@@ -125,7 +136,9 @@ class RemoteCrew(Crew):
                 log.warning("%s Its unfinished images will be dealt again.", error)
             except InfeasibleError as error:
                 members = station.hub.members
-                if not (asking := [k for k in error.clients if k in members and members[k].epsilon is not None]):
+                if not (
+                    asking := [k for k in error.clients if k in members and members[k].epsilon is not None]
+                ):
                     raise
                 for k in asking:
                     log.warning("Sent client %d away: %s", k + 1, error)
@@ -144,7 +157,9 @@ class RemoteCrew(Crew):
     def _retarget(self) -> None:
         """Honour the clients' own targets, which scale every layer's as --client-epsilon does."""
         options = self.network.options
-        asked = {k: hello.epsilon for k, hello in self._station.hub.members.items() if hello.epsilon is not None}
+        asked = {
+            k: hello.epsilon for k, hello in self._station.hub.members.items() if hello.epsilon is not None
+        }
         if asked != self._asked:
             for layer, target in zip(self._layers, self._targets, strict=True):
                 assert target.epsilon is not None
@@ -156,7 +171,9 @@ class RemoteCrew(Crew):
 
     def has_work(self, waiting: Sequence[int]) -> bool:
         hub = self._station.hub
-        for k in [k for k, hello in hub.members.items() if hello.own_images is not None and not self._own_left[k]]:
+        for k in [
+            k for k, hello in hub.members.items() if hello.own_images is not None and not self._own_left[k]
+        ]:
             hub.dismiss(k)
         # Where every client brought its own images and no --images was given, there is nothing to deal.
         only_own = self._own_any and not self._dealt_any and self.network.options.images is None
@@ -169,16 +186,23 @@ class RemoteCrew(Crew):
         self._unloaded.clear()
         takers = [k for k in station.clients if station.hub.members[k].own_images is None]
         dealt = {k: list(waiting[i : each * len(takers) : len(takers)]) for i, k in enumerate(takers)}
-        requests: dict[int, m.Message] = {k: m.Deal(dealt.get(k, []), each * (k not in dealt)) for k in station.clients}
+        requests: dict[int, m.Message] = {
+            k: m.Deal(dealt.get(k, []), each * (k not in dealt)) for k in station.clients
+        }
         finished = []
         while requests:
             answers: dict[int, m.Message] = station.ask(requests, m.Waiting, m.Finished)  # type: ignore[assignment]
             for k, answer in answers.items():
                 if isinstance(answer, m.Finished):
                     if len(answer.predictions) != len(dealt.get(k, [])):
-                        station.fail(k, f"Client {k + 1} finished other images than it was dealt. Restart it.")
+                        station.fail(
+                            k, f"Client {k + 1} finished other images than it was dealt. Restart it."
+                        )
                     self._own_left[k] = answer.own_left
-                    finished += [(image, k, found) for image, found in zip(dealt.get(k, []), answer.predictions, strict=True)]
+                    finished += [
+                        (image, k, found)
+                        for image, found in zip(dealt.get(k, []), answer.predictions, strict=True)
+                    ]
             held = {k: answer for k, answer in answers.items() if isinstance(answer, m.Waiting)}
             if held:
                 self._multiply(held, [k for k in held if k in dealt], scoreboard)
@@ -188,12 +212,16 @@ class RemoteCrew(Crew):
     def _multiply(self, held: dict[int, m.Waiting], scored: list[int], scoreboard: Scoreboard | None) -> None:
         station, number = self._station, next(iter(held.values())).layer
         for k, answer in held.items():
-            if answer.layer != number or not (0 <= number < len(self._layers) and 0 < answer.vectors < 1 << 24):
+            if answer.layer != number or not (
+                0 <= number < len(self._layers) and 0 < answer.vectors < 1 << 24
+            ):
                 station.fail(k, f"Client {k + 1} is at another layer than the run. Restart it.")
         layer = self._layers[number]
         layer.transmit({k: answer.vectors for k, answer in held.items()})
         if scoreboard is not None:
             for k, got in station.ask(dict.fromkeys(scored, m.Score()), m.Scores).items():
-                if (got.inputs.shape, got.outputs.shape) != tuple((held[k].vectors, n) for n in layer.weights.shape[::-1]):
+                if (got.inputs.shape, got.outputs.shape) != tuple(
+                    (held[k].vectors, n) for n in layer.weights.shape[::-1]
+                ):
                     station.fail(k, f"Client {k + 1} gave scores of the wrong shape. Restart it.")
                 scoreboard(layer, k, got.inputs @ layer.weights.T, got.outputs)

@@ -40,7 +40,9 @@ def read_npz(path: StrPath) -> dict[str, np.ndarray]:
             f"{path} cannot be read: it is cut short, not a .npz file or holds Python objects, which are never "
             f"unpickled ({error}). Save numeric arrays with numpy.savez."
         ) from None
-    raise InputError(f"{path} unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB. Trim it.")
+    raise InputError(
+        f"{path} unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB. Trim it."
+    )
 
 
 def write_npy(path: StrPath, array: np.ndarray) -> None:

@@ -26,7 +26,9 @@ def to_json(value: Any) -> bytes:
 def write_document(path: StrPath, name: str, version: int, content: Any) -> None:
     fields = msgspec.structs.asdict(content) if isinstance(content, msgspec.Struct) else content
     with atomic_write(path) as file:
-        file.write(msgspec.json.format(to_json({"format": name, "version": version} | fields), indent=1) + b"\n")
+        file.write(
+            msgspec.json.format(to_json({"format": name, "version": version} | fields), indent=1) + b"\n"
+        )
 
 
 def read_document(

@@ -25,14 +25,18 @@ def new_folder(chosen: StrPath | None, name: str) -> Path:
     stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:40]}"
     try:
         for count in itertools.count(1):
-            folder = Path("runs", stem if count == 1 else f"{stem}-{count}") if chosen is None else Path(chosen)
+            folder = (
+                Path("runs", stem if count == 1 else f"{stem}-{count}") if chosen is None else Path(chosen)
+            )
             with contextlib.suppress(FileExistsError):
                 folder.mkdir(parents=True)
                 break
             if chosen is not None:
                 if folder.is_dir() and all(path.suffix == ".part" for path in folder.iterdir()):
                     break
-                raise InputError(f"{folder} exists and is not an empty folder. Choose another --out, or go on with --resume.")
+                raise InputError(
+                    f"{folder} exists and is not an empty folder. Choose another --out, or go on with --resume."
+                )
     except OSError as error:
         raise InputError(f"{folder} cannot be made: {error.strerror}. Choose another --out.") from None
     return folder
@@ -65,12 +69,16 @@ class Journal:
         try:
             self._file = path.open("a+b", buffering=0)
         except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror}. Free some space, or check its permissions.") from None
+            raise InputError(
+                f"{path} cannot be written: {error.strerror}. Free some space, or check its permissions."
+            ) from None
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             self._file.close()
-            raise InputError(f"{path.parent} is in use by another process. Wait for it, or stop it.") from None
+            raise InputError(
+                f"{path.parent} is in use by another process. Wait for it, or stop it."
+            ) from None
         with path.open("rb") as file:
             self._size = sum(len(line) for line in file if line.endswith(b"\n"))
         self._file.truncate(self._size)
@@ -85,7 +93,9 @@ class Journal:
         except OSError as error:
             with contextlib.suppress(OSError):
                 self._file.truncate(self._size)
-            raise InputError(f"{self.path} cannot be written: {error.strerror}. Free some space; earlier results are intact.") from None
+            raise InputError(
+                f"{self.path} cannot be written: {error.strerror}. Free some space; earlier results are intact."
+            ) from None
         self._size += len(line)
 
     def close(self) -> None:

@@ -51,7 +51,9 @@ class Codec:
             theirs = frames[0][len(_NAME) :][:12].decode("ascii", "replace")
             raise VersionError(f"it speaks link version {theirs!r}, and this node {VERSION}")
         if (size := sum(map(len, frames))) > MAX_MESSAGE_BYTES or len(frames) > MAX_ARRAYS + 2:
-            raise ProtocolError(f"it is {size:,} bytes in {len(frames)} frames; the limit is {MAX_MESSAGE_BYTES:,}")
+            raise ProtocolError(
+                f"it is {size:,} bytes in {len(frames)} frames; the limit is {MAX_MESSAGE_BYTES:,}"
+            )
         bodies = list(frames[:1:-1])
 
         def array(code: int, data: memoryview) -> np.ndarray:

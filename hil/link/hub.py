@@ -28,7 +28,12 @@ class Hub:
     """Asks several clients at once. A request is sent again, under its own number, until it is answered."""
 
     def __init__(
-        self, address: str, heartbeat_s: float, timeout_s: float, access: Access, context: zmq.Context | None = None
+        self,
+        address: str,
+        heartbeat_s: float,
+        timeout_s: float,
+        access: Access,
+        context: zmq.Context | None = None,
     ) -> None:
         self._end = Endpoint(zmq.ROUTER, address, True, access, heartbeat_s, context)
         self._end.socket.router_mandatory = 1

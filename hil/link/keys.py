@@ -16,7 +16,6 @@ from hil.errors import InputError
 from hil.files.access import StrPath
 
 log = logging.getLogger("hil")
-DEFAULT_ADDRESS = "127.0.0.1:5570"
 STATION = "station"
 
 
@@ -24,7 +23,7 @@ def split_address(address: str) -> tuple[str, int]:
     """The host and the port of HOST:PORT, with or without tcp://."""
     match = re.fullmatch(r"(?:tcp://)?([\w.*-]+):(\d{1,5})", address.strip())
     if match is None or not 0 < int(match[2]) < 65535:
-        raise InputError(f"{address!r} is not an address. Write HOST:PORT, such as {DEFAULT_ADDRESS}.")
+        raise InputError(f"{address!r} is not an address. Write HOST:PORT, such as 127.0.0.1:5570.")
     return {"localhost": "127.0.0.1", "*": "0.0.0.0"}.get(match[1].lower(), match[1]), int(match[2])
 
 
@@ -63,7 +62,9 @@ def _read(path: Path, secret: bool) -> tuple[bytes, bytes]:
     except InputError:
         raise
     except (OSError, ValueError):
-        raise InputError(f"{path} is missing or holds no key. Make keys with hil keys, and copy it here.") from None
+        raise InputError(
+            f"{path} is missing or holds no key. Make keys with hil keys, and copy it here."
+        ) from None
     if len(public) != 40 or (secret and len(private or b"") != 40):
         raise InputError(f"{path} is damaged. Copy it again, or make new keys with hil keys.")
     return public, private or b""
@@ -75,7 +76,9 @@ class _Allowed:
 
     def callback(self, domain: str, key: bytes) -> bool:
         if key not in self.keys:
-            log.warning("Refused a connection: its key %r is not among the allowed client keys.", key.decode())
+            log.warning(
+                "Refused a connection: its key %r is not among the allowed client keys.", key.decode()
+            )
         return key in self.keys
 
 
@@ -92,7 +95,9 @@ class Access:
         if folder is None:
             return cls()
         folder = Path(folder)
-        pair = _read(folder / (f"{STATION}.key_secret" if client is None else f"client-{client + 1}.key_secret"), True)
+        pair = _read(
+            folder / (f"{STATION}.key_secret" if client is None else f"client-{client + 1}.key_secret"), True
+        )
         peers = sorted(folder.glob("client-*.key")) if client is None else [folder / f"{STATION}.key"]
         if not peers:
             raise InputError(f"{folder} holds no client-*.key, so no client could join. Run hil keys.")
@@ -100,7 +105,9 @@ class Access:
 
     def check(self, host: str) -> None:
         if self.pair is None and not is_loopback(host):
-            raise InputError(f"{host} is not a loopback address, so it needs keys. Run hil keys, then add --keys DIR.")
+            raise InputError(
+                f"{host} is not a loopback address, so it needs keys. Run hil keys, then add --keys DIR."
+            )
 
     def guard(self, socket: zmq.Socket) -> Any:
         """Make a listening socket admit only the allowed keys. Stop what it returns, if anything, when done."""

@@ -12,7 +12,9 @@ from hil.link.keys import Access, split_address
 
 MISSED_HEARTBEATS = 3
 HANDSHAKE_FAILED = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
 
 
@@ -44,7 +46,9 @@ class Endpoint:
             socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
             socket.heartbeat_ivl = round(1000 * heartbeat_s)
             socket.heartbeat_timeout = round(1000 * heartbeat_s * (MISSED_HEARTBEATS - 1))
-            socket.connect_timeout = socket.handshake_ivl = max(3000, round(1000 * heartbeat_s * MISSED_HEARTBEATS))
+            socket.connect_timeout = socket.handshake_ivl = max(
+                3000, round(1000 * heartbeat_s * MISSED_HEARTBEATS)
+            )
             events = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | HANDSHAKE_FAILED
             self.monitor = stack.enter_context(socket.get_monitor_socket(events))
             stack.callback(socket.disable_monitor)

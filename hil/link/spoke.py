@@ -21,7 +21,9 @@ _REFUSALS = 5
 class Spoke:
     """Serves the base station's requests. One that comes twice is answered from memory, not done again."""
 
-    def __init__(self, address: str, heartbeat_s: float, access: Access, context: zmq.Context | None = None) -> None:
+    def __init__(
+        self, address: str, heartbeat_s: float, access: Access, context: zmq.Context | None = None
+    ) -> None:
         self._open = lambda: Endpoint(zmq.DEALER, address, False, access, heartbeat_s, context)
         self._end, self._codec = self._open(), Codec()
         self._address, self._heartbeat_s = address, heartbeat_s
@@ -81,7 +83,9 @@ class Spoke:
             try:
                 number, message = self._codec.decode(self._end.socket.recv_multipart())
             except VersionError as error:
-                raise DeviceError(f"The base station cannot be used: {error}. Install one release on both.") from None
+                raise DeviceError(
+                    f"The base station cannot be used: {error}. Install one release on both."
+                ) from None
             except ProtocolError as error:
                 log.warning("Refused a message: %s.", error)
                 continue

@@ -73,7 +73,11 @@ class MixerFit(Struct, frozen=True, kw_only=True, dict=True):
     def summary(self) -> dict[str, Any]:
         """Everything but the curve and the raw points, as plain data."""
         bulky = ("curve_lo_dbm", "curve_gain_db", "points")
-        return {name: msgspec.to_builtins(getattr(self, name)) for name in self.__struct_fields__ if name not in bulky}
+        return {
+            name: msgspec.to_builtins(getattr(self, name))
+            for name in self.__struct_fields__
+            if name not in bulky
+        }
 
 
 def _now() -> str:
@@ -101,7 +105,9 @@ class Calibration(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def load(cls, path: StrPath) -> "Calibration":
-        calibration = read_document(path, FORMAT, VERSION, cls, MAX_BYTES, "Make one with hil calibrate mixer.")
+        calibration = read_document(
+            path, FORMAT, VERSION, cls, MAX_BYTES, "Make one with hil calibrate mixer."
+        )
         if not calibration.mixers:
             raise InputError(f"{path} holds no mixer. Make a calibration with hil calibrate mixer.")
         return calibration
@@ -124,4 +130,10 @@ class Calibration(Struct, frozen=True, kw_only=True):
         """The fit of the client whose threshold is the median, with every client's under `clients`."""
         fits = [{"client": number} | fit.summary() for number, fit in sorted(self.mixers.items())]
         middle = sorted(fits, key=lambda fit: fit["lo_threshold_dbm"] or 0.0)[(len(fits) - 1) // 2]
-        return middle | {"source": self.source, "kind": self.kind, "units": self.units, "date": self.date, "clients": fits}
+        return middle | {
+            "source": self.source,
+            "kind": self.kind,
+            "units": self.units,
+            "date": self.date,
+            "clients": fits,
+        }

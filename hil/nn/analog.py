@@ -64,7 +64,9 @@ class AnalogLayer(nn.Module):
     def _load(self, matrices: np.ndarray) -> None:
         on, many = self._on, len(matrices) > 1
         on.layers = [
-            on.bench.load(matrix.copy(), vectors, on.epsilon, name=f"{self.name}[{group}]" if many else self.name)
+            on.bench.load(
+                matrix.copy(), vectors, on.epsilon, name=f"{self.name}[{group}]" if many else self.name
+            )
             for group, (matrix, vectors) in enumerate(zip(matrices, on.vectors, strict=True))
         ]
 
@@ -81,7 +83,10 @@ class AnalogLayer(nn.Module):
 
     def _check(self, inputs: torch.Tensor) -> None:
         g, wanted = self.geometry, self.weight.shape[1] * self.geometry.groups
-        if not 0 < inputs.ndim - g.dimensions <= (2 if g.dimensions else 99) or inputs.shape[-1 - g.dimensions] != wanted:
+        if (
+            not 0 < inputs.ndim - g.dimensions <= (2 if g.dimensions else 99)
+            or inputs.shape[-1 - g.dimensions] != wanted
+        ):
             raise InputError(
                 f"{self.name} got inputs of shape {tuple(inputs.shape)}, and takes {wanted} "
                 f"{'channels' if g.dimensions else 'features'}. Give inputs like those it was converted with."
@@ -94,12 +99,16 @@ class AnalogLayer(nn.Module):
         if self.layers[0].only_adds_noise:
             return self._with_noise(self._exact(input))
         matrices = self._matrices()
-        if not all(np.array_equal(matrix, layer.weights) for matrix, layer in zip(matrices, self.layers, strict=True)):
+        if not all(
+            np.array_equal(matrix, layer.weights) for matrix, layer in zip(matrices, self.layers, strict=True)
+        ):
             self._load(matrices)
         batch, single = batched(self.geometry, input)
         clients = self._on.bench.clients
         step = clients * max(1, _CHUNK_VALUES // (clients * self.geometry.vectors(batch[:1]).size))
-        products = np.concatenate([self._on_air(batch[start : start + step]) for start in range(0, len(batch), step)])
+        products = np.concatenate(
+            [self._on_air(batch[start : start + step]) for start in range(0, len(batch), step)]
+        )
         output = torch.from_numpy(products[0] if single else products).to(input.device, self.weight.dtype)
         with torch.no_grad():
             output += shaped_bias(self.bias, self.geometry.dimensions)
@@ -128,11 +137,15 @@ class AnalogLayer(nn.Module):
         counts = [each * len(range(k, len(batch), clients)) for k in range(clients)]
         drawn = [layer.gaussian_noise(counts) for layer in self.layers]
         sizes = torch.from_numpy(np.array([size for size, _ in drawn]).T).to(exact.real.dtype)
-        noise = torch.randn(batch.shape, dtype=exact.dtype, generator=torch.Generator().manual_seed(drawn[0][1]))
+        noise = torch.randn(
+            batch.shape, dtype=exact.dtype, generator=torch.Generator().manual_seed(drawn[0][1])
+        )
         by_group = noise.view(len(batch), g.groups, -1)
         by_group *= sizes[torch.arange(len(batch)) % clients, :, None]
         if self.scorer is not None:
-            products = (batch - shaped_bias(self.bias, g.dimensions)).detach().cpu().reshape(by_group.shape).numpy()
+            products = (
+                (batch - shaped_bias(self.bias, g.dimensions)).detach().cpu().reshape(by_group.shape).numpy()
+            )
             for group, layer in enumerate(self.layers):
                 for k in range(min(clients, len(batch))):
                     part = products[k::clients, group]

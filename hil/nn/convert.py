@@ -36,10 +36,16 @@ def convert(
     targets = epsilon if isinstance(epsilon, Mapping) else dict.fromkeys(seen, epsilon)
     for name in targets:
         if name not in seen:
-            raise InputError(f"There is a target for {name!r}, which is not an analog layer. {suggest(str(name), seen)}")
+            raise InputError(
+                f"There is a target for {name!r}, which is not an analog layer. {suggest(str(name), seen)}"
+            )
     if missing := [name for name in seen if name not in targets]:
-        raise InputError(f"There is no target for {', '.join(missing)}. Give every layer one, or list it in `digital`.")
-    stand_ins = {id(layer.module): AnalogLayer(name, layer, bench, targets[name]) for name, layer in seen.items()}
+        raise InputError(
+            f"There is no target for {', '.join(missing)}. Give every layer one, or list it in `digital`."
+        )
+    stand_ins = {
+        id(layer.module): AnalogLayer(name, layer, bench, targets[name]) for name, layer in seen.items()
+    }
     for parent in list(model.modules()):
         for name, child in parent._modules.items():
             parent._modules[name] = stand_ins.get(id(child), child)

@@ -39,13 +39,22 @@ class Dataset:
 def _dataset(inputs: np.ndarray, labels: np.ndarray | None, name: str) -> Dataset:
     """Bytes count as pixels, and become 0 to 1."""
     if inputs.dtype.kind not in "biufc" or inputs.ndim < 2 or not inputs.size:
-        raise InputError(f"{name}: the inputs are {inputs.dtype} of shape {inputs.shape}. Give numbers, one input a row.")
+        raise InputError(
+            f"{name}: the inputs are {inputs.dtype} of shape {inputs.shape}. Give numbers, one input a row."
+        )
     if inputs.dtype.kind in "fc" and not np.isfinite(inputs).all():
-        raise InputError(f"{name}: input {np.argwhere(~np.isfinite(inputs))[0, 0]} holds NaN or infinity. Remove it.")
+        raise InputError(
+            f"{name}: input {np.argwhere(~np.isfinite(inputs))[0, 0]} holds NaN or infinity. Remove it."
+        )
     if labels is not None:
         if labels.size != len(inputs):
-            raise InputError(f"{name} has {len(inputs)} inputs and labels of shape {labels.shape}. Give one class for each.")
-        if labels.dtype.kind not in "biuf" or not (np.isfinite(labels) & (labels >= 0) & (labels == np.round(labels * 1.0))).all():
+            raise InputError(
+                f"{name} has {len(inputs)} inputs and labels of shape {labels.shape}. Give one class for each."
+            )
+        if (
+            labels.dtype.kind not in "biuf"
+            or not (np.isfinite(labels) & (labels >= 0) & (labels == np.round(labels * 1.0))).all()
+        ):
             raise InputError(f"{name}: the labels are not classes. Give whole numbers from 0.")
         labels = labels.ravel().astype(np.int64)
     if inputs.dtype == np.uint8:
@@ -69,15 +78,21 @@ def load_split(folder: StrPath, split: str, most: int | None = None) -> Dataset:
         raise InputError(f"{folder} has no {split}-{missing}-ubyte, gzipped or not. Put the file there.")
     images, labels = read_idx(image_file, 3), read_idx(label_file, 1)
     if len(images) != len(labels):
-        raise InputError(f"{image_file} has {len(images)} images and {label_file} has {len(labels)} labels. Use a matching pair.")
+        raise InputError(
+            f"{image_file} has {len(images)} images and {label_file} has {len(labels)} labels. Use a matching pair."
+        )
     return _dataset(images[:most, None], labels[:most], str(image_file))
 
 
 def _from_npz(path: StrPath) -> tuple[Dataset, Dataset | None]:
     arrays = {name.lower(): array for name, array in read_npz(path).items()}
-    inputs, labels = (next((arrays[n] for n in names if n in arrays), None) for names in (_INPUT_NAMES, _LABEL_NAMES))
+    inputs, labels = (
+        next((arrays[n] for n in names if n in arrays), None) for names in (_INPUT_NAMES, _LABEL_NAMES)
+    )
     if inputs is None:
-        raise InputError(f"{path} holds {sorted(arrays)}. Name the inputs `images` or `x`, and the classes `labels` or `y`.")
+        raise InputError(
+            f"{path} holds {sorted(arrays)}. Name the inputs `images` or `x`, and the classes `labels` or `y`."
+        )
     if "x_train" not in arrays:
         return _dataset(inputs, labels, str(path)), None
     others = _dataset(arrays["x_train"], arrays.get("y_train"), f"{path}, x_train")

@@ -34,7 +34,9 @@ def save_weights(model: nn.Module, path: StrPath, recipe: str) -> None:
 def _load_weights(model: nn.Module, weights: StrPath, owner: str) -> None:
     path = shipped_weights().get(str(weights).lower(), Path(weights))
     if not path.exists() and not path.suffix:
-        raise InputError(f"No weights are named {weights}, and no file is. {suggest(str(weights), shipped_weights())}")
+        raise InputError(
+            f"No weights are named {weights}, and no file is. {suggest(str(weights), shipped_weights())}"
+        )
     try:
         with safe_open(check_readable(path, MAX_BYTES), "pt") as file:
             version = (file.metadata() or {}).get("rf_hil_weights", VERSION)
@@ -45,7 +47,9 @@ def _load_weights(model: nn.Module, weights: StrPath, owner: str) -> None:
             "save the state dict with safetensors.torch.save_file, or use hil train."
         ) from None
     if version != VERSION:
-        raise InputError(f"{path} has weights version {version}; this release reads {VERSION}. Upgrade rf-hil.")
+        raise InputError(
+            f"{path} has weights version {version}; this release reads {VERSION}. Upgrade rf-hil."
+        )
     remedy = "Give weights saved from that network; --model names one of your own."
     for key, wanted in model.state_dict().items():
         if key not in state or state[key].shape != wanted.shape:
@@ -78,7 +82,9 @@ def _built(spec: str) -> nn.Module:
             torch.manual_seed(0)  # a resumed run must get the same network
             model = model if isinstance(model, nn.Module) else model()
     except Exception as error:  # the user's code may raise anything
-        raise InputError(f"--model {spec} failed: {type(error).__name__}: {error}. Mend it, or check the name.") from None
+        raise InputError(
+            f"--model {spec} failed: {type(error).__name__}: {error}. Mend it, or check the name."
+        ) from None
     if not isinstance(model, nn.Module):
         raise InputError(f"--model {spec} gave a {type(model).__name__}. Make it return a torch.nn.Module.")
     return model

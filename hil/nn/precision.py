@@ -35,7 +35,9 @@ def _floor(bench: Bench, layer: Seen) -> float:
     return max(map(bench.best_root_nmse, matrices, vectors))
 
 
-def _precisions(shares: torch.Tensor, costs: torch.Tensor, budget: float, least: float, most: torch.Tensor) -> torch.Tensor:
+def _precisions(
+    shares: torch.Tensor, costs: torch.Tensor, budget: float, least: float, most: torch.Tensor
+) -> torch.Tensor:
     """Each layer's 1 / epsilon^2. What a layer at its floor cannot use goes to the others."""
     capped = torch.zeros(len(costs), dtype=torch.bool)
     while True:
@@ -73,7 +75,9 @@ def mixed_precision(
     batch = torch.cat(as_batches(model, inputs))
     classes = class_scores(model(batch)).argmax(1) if labels is None else torch.as_tensor(labels).long()
     if classes.shape != (len(batch),):
-        raise InputError(f"The labels have shape {tuple(classes.shape)}. Give one class for each of {len(batch)} inputs.")
+        raise InputError(
+            f"The labels have shape {tuple(classes.shape)}. Give one class for each of {len(batch)} inputs."
+        )
     costs = torch.tensor([float(layer.macs) for layer in seen.values()], dtype=torch.float64)
     costs /= costs.sum()
     floors = [1e-9 if bench is None else _floor(bench, layer) for layer in seen.values()]
@@ -83,7 +87,10 @@ def mixed_precision(
             f"is {best:.3g}. Ask for --epsilon {1.1 * best:.2g} or more.",
             best_root_nmse=best,
         )
-    most = torch.tensor([max(1.02 * f, min(_FLOOR_MARGIN * f, epsilon)) for f in floors], dtype=torch.float64) ** -2
+    most = (
+        torch.tensor([max(1.02 * f, min(_FLOOR_MARGIN * f, epsilon)) for f in floors], dtype=torch.float64)
+        ** -2
+    )
     least = min(max(_LOOSEST, 3 * epsilon) ** -2, float(most.min()))
     z = costs.log().requires_grad_()  # these shares are uniform precision
     optimiser = torch.optim.Adam([z], lr=0.15)
@@ -93,9 +100,15 @@ def mixed_precision(
     def targets() -> torch.Tensor:
         return _precisions(z.softmax(0), costs, epsilon**-2, least, most) ** -0.5
 
-    with torch.enable_grad(), injected({n: s.module for n, s in seen.items()}, lambda name, _: sizes[name], generator):
+    with (
+        torch.enable_grad(),
+        injected({n: s.module for n, s in seen.items()}, lambda name, _: sizes[name], generator),
+    ):
         for step in range(1, steps + 1):
-            sizes = {n: (e * s.reference_amplitude).float() for (n, s), e in zip(seen.items(), targets(), strict=True)}
+            sizes = {
+                n: (e * s.reference_amplitude).float()
+                for (n, s), e in zip(seen.items(), targets(), strict=True)
+            }
             picked = torch.randint(len(batch), (_BATCH,), generator=generator)
             optimiser.zero_grad()
             nn.functional.cross_entropy(class_scores(model(batch[picked])), classes[picked]).backward()

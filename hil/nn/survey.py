@@ -22,7 +22,18 @@ def geometry_of(module: Convertible) -> Geometry:
         return Geometry()
     flat = (1,) * (2 - len(module.kernel_size))
     left, right, top, bottom = [*module._reversed_padding_repeated_twice, 0, 0][:4]
-    shape = *flat, *module.kernel_size, *flat, *module.stride, *flat, *module.dilation, top, bottom, left, right
+    shape = (
+        *flat,
+        *module.kernel_size,
+        *flat,
+        *module.stride,
+        *flat,
+        *module.dilation,
+        top,
+        bottom,
+        left,
+        right,
+    )
     return Geometry(len(module.kernel_size), module.groups, PADDING_MODES.index(module.padding_mode), *shape)
 
 
@@ -30,7 +41,9 @@ def batched(geometry: Geometry, inputs: torch.Tensor) -> tuple[np.ndarray, bool]
     """The inputs as a batch in numpy, and whether they were a single one."""
     single = inputs.ndim == geometry.dimensions + 1
     values = inputs.detach().cpu().resolve_conj()
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()[None if single else ...], single
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()[
+        None if single else ...
+    ], single
 
 
 def shaped_bias(bias: torch.Tensor | None, dimensions: int) -> torch.Tensor | float:
@@ -87,11 +100,15 @@ def as_batches(model: nn.Module, inputs: Any) -> list[torch.Tensor]:
     if isinstance(inputs, torch.Tensor | np.ndarray):
         inputs = torch.as_tensor(inputs).split(_BATCH) if inputs.ndim > 1 else [inputs]
     try:
-        batches = [torch.as_tensor(batch[0] if isinstance(batch, tuple | list) else batch) for batch in inputs]
+        batches = [
+            torch.as_tensor(batch[0] if isinstance(batch, tuple | list) else batch) for batch in inputs
+        ]
     except (TypeError, ValueError, RuntimeError, IndexError):
         batches = []
     if not sum(batch.numel() for batch in batches):
-        raise InputError("The calibration inputs are empty or not arrays. Give a batch of typical inputs, as a tensor.")
+        raise InputError(
+            "The calibration inputs are empty or not arrays. Give a batch of typical inputs, as a tensor."
+        )
     if not all(torch.isfinite(batch).all() for batch in batches):
         raise InputError("The calibration inputs hold NaN or infinity. Give finite ones.")
     dtype = next(model.parameters(), torch.zeros(())).dtype
@@ -107,21 +124,27 @@ def _objection(name: str, module: nn.Module, digital: Collection[str]) -> str | 
     return f"{type(module).__name__} is not a Linear, Conv1d or Conv2d"
 
 
-def survey(model: nn.Module, inputs: Any, digital: Collection[str] = ()) -> tuple[dict[str, Seen], dict[str, str]]:
+def survey(
+    model: nn.Module, inputs: Any, digital: Collection[str] = ()
+) -> tuple[dict[str, Seen], dict[str, str]]:
     """The layers that can be analog, by name, and why each other layer with parameters cannot."""
     if not isinstance(model, nn.Module):
         raise InputError(f"The model is a {type(model).__name__}. Give a torch.nn.Module.")
     modules, digital = dict(model.named_modules()), [digital] if isinstance(digital, str) else digital
     for name in digital:
         if name not in modules:
-            raise InputError(f"The model has no layer {name!r} to keep digital. {suggest(str(name), filter(None, modules))}")
+            raise InputError(
+                f"The model has no layer {name!r} to keep digital. {suggest(str(name), filter(None, modules))}"
+            )
     reasons = {name: _objection(name, module, digital) for name, module in modules.items()}
     seen = {name: Seen(modules[name]) for name, reason in reasons.items() if reason is None}  # type: ignore[arg-type]
     batches = as_batches(model, inputs)
     with ExitStack() as hooks, evaluating(model), torch.no_grad():
         for layer in seen.values():
 
-            def hook(_: nn.Module, args: tuple, named: dict, output: torch.Tensor, layer: Seen = layer) -> None:
+            def hook(
+                _: nn.Module, args: tuple, named: dict, output: torch.Tensor, layer: Seen = layer
+            ) -> None:
                 layer.note([*args, *named.values()][0], output, 1 / len(batches))
 
             hooks.enter_context(layer.module.register_forward_hook(hook, with_kwargs=True))

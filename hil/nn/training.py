@@ -19,16 +19,24 @@ def _shifted(images: torch.Tensor) -> torch.Tensor:
     return nn.functional.pad(images, (MAX_SHIFT,) * 4)[..., top : top + 28, left : left + 28]
 
 
-def train(digits: Dataset, epochs: int, seed: int, noise: float = 0.0, progress: Progress = silent) -> nn.Sequential:
+def train(
+    digits: Dataset, epochs: int, seed: int, noise: float = 0.0, progress: Progress = silent
+) -> nn.Sequential:
     """Train a fresh LeNet with AdamW on a one-cycle schedule, with a root NMSE of `noise` on every layer."""
     if digits.inputs[0].size != 28 * 28 or digits.labels is None or digits.labels.max() > 9:
-        raise InputError(f"The images have shape {digits.inputs.shape[1:]}. LeNet needs 28 x 28, with labels from 0 to 9.")
+        raise InputError(
+            f"The images have shape {digits.inputs.shape[1:]}. LeNet needs 28 x 28, with labels from 0 to 9."
+        )
     images, labels = torch.from_numpy(digits.inputs).view(-1, 1, 28, 28), torch.from_numpy(digits.labels)
     steps = epochs * -(-len(digits) // BATCH)
     with torch.random.fork_rng():
         generator = torch.manual_seed(seed)
         model = lenet()
-        noisy = {n: layer for n, layer in model.named_children() if noise and isinstance(layer, nn.Linear | nn.Conv2d)}
+        noisy = {
+            n: layer
+            for n, layer in model.named_children()
+            if noise and isinstance(layer, nn.Linear | nn.Conv2d)
+        }
         optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps)
         batches = (batch for _ in range(epochs) for batch in torch.randperm(len(digits)).split(BATCH))

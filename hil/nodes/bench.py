@@ -90,7 +90,9 @@ class RadioBench(Bench):
         planner = self.planner()
         found = probe(self.station, planner, self._waveform, self._probe_cache, error=0.3)
         return {
-            site.client: site.noise * max(found[site.client][0] - site.residual**2, 0) / max(found[site.client][1], 1e-30)
+            site.client: site.noise
+            * max(found[site.client][0] - site.residual**2, 0)
+            / max(found[site.client][1], 1e-30)
             for site in planner.sites
         }
 
@@ -126,7 +128,9 @@ class RadioBench(Bench):
 
     def _best(self, operands: Operands) -> float:
         planner, loaded = self.planner(), Loaded(operands, self._waveform, self._fixed_layout)
-        return float(planner.nearest(loaded, np.full(len(planner.sites), 0.02), self.wander(loaded), {}).errors.max())
+        return float(
+            planner.nearest(loaded, np.full(len(planner.sites), 0.02), self.wander(loaded), {}).errors.max()
+        )
 
     def drifted(self, broadcast: Broadcast, answers: Mapping[int, Decoded], fresh: bool) -> list[int]:
         """The clients whose pilots say that the sounding no longer holds.
@@ -176,7 +180,9 @@ class RadioBench(Bench):
 
 
 class RadioLayer(Layer):
-    def __init__(self, bench: RadioBench, name: str, weights: np.ndarray, loaded: Loaded, target: Target) -> None:
+    def __init__(
+        self, bench: RadioBench, name: str, weights: np.ndarray, loaded: Loaded, target: Target
+    ) -> None:
         super().__init__(name, weights, loaded.operands, target)
         self._bench, self._loaded, self._cache = bench, loaded, {}  # type: ignore[var-annotated]
         self._planned: tuple[Planner, Target, Broadcast] | None = None
@@ -187,7 +193,11 @@ class RadioLayer(Layer):
         if self._planned is None or self._planned[0] is not planner or self._planned[1] is not self.target:
             self._planned = None
             plan = self._plan(planner)
-            self._planned = planner, self.target, Broadcast(self._bench.station, self._loaded, plan, planner.sites)
+            self._planned = (
+                planner,
+                self.target,
+                Broadcast(self._bench.station, self._loaded, plan, planner.sites),
+            )
         return self._planned[2]
 
     def _plan(self, planner: Planner) -> Plan:

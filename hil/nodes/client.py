@@ -38,7 +38,9 @@ class _WrongGainError(Exception):
 class Client:
     """Answers requests. All it remembers is `work`: the base station keeps the clocks and the plans."""
 
-    def __init__(self, config: BenchConfig, index: int, open_radio: Callable[[dict[str, str]], Radio]) -> None:
+    def __init__(
+        self, config: BenchConfig, index: int, open_radio: Callable[[dict[str, str]], Radio]
+    ) -> None:
         self.config, self.index, self._open_radio = config, index, open_radio
         self._radio: Radio | None = None
         self.work: Work | None = None
@@ -49,7 +51,9 @@ class Client:
     @property
     def radio(self) -> Radio:
         if self._radio is None:
-            raise DeviceError(f"The radio of client {self.index + 1} is not open. Start the base station again.")
+            raise DeviceError(
+                f"The radio of client {self.index + 1} is not open. Start the base station again."
+            )
         return self._radio
 
     def close(self) -> None:
@@ -62,7 +66,9 @@ class Client:
         try:
             return self._dispatch(request)
         except _WrongGainError as wrong:
-            return m.Again("gain", f"{self.radio.name} found no receive gain that suits the IF", wrong.change_db)
+            return m.Again(
+                "gain", f"{self.radio.name} found no receive gain that suits the IF", wrong.change_db
+            )
         except MissedError as error:
             return m.Again("late" if isinstance(error, LateError) else "lost", str(error))
         except HilError as error:
@@ -111,7 +117,13 @@ class Client:
         return m.Opened(radio.name, self.tuning.sample_rate_hz, radio.settings())
 
     def _mix(
-        self, first: int, samples: np.ndarray, window: tuple[int, int], if_gain_db: float, shift: float, noise: float = 0.0
+        self,
+        first: int,
+        samples: np.ndarray,
+        window: tuple[int, int],
+        if_gain_db: float,
+        shift: float,
+        noise: float = 0.0,
     ) -> tuple[np.ndarray, float]:
         """Send a burst and capture the IF in sqrt(mW). Also gives the energy sent, in mW samples."""
         radio = self.radio
@@ -129,7 +141,9 @@ class Client:
         fill = max(float(parts.max()), -float(parts.min()))
         if fill >= 0.999:
             if gain_db > wanted_db + 1:
-                raise DeviceError(f"{radio.name}: the IF overloads the receiver at its least gain. Add a pad after the mixer.")
+                raise DeviceError(
+                    f"{radio.name}: the IF overloads the receiver at its least gain. Add a pad after the mixer."
+                )
             raise _WrongGainError(wanted_db - gain_db + 12)
         if 0 < fill < 0.01 and gain_db > wanted_db - 1:
             raise _WrongGainError(float(amplitude_db(fill)) + 15)
@@ -150,19 +164,34 @@ class Client:
             return m.Arrivals(False)
         offset = heard.frequency - nominal
         shift = offset if abs(offset) > _FREE_OFFSET else 0.0
-        return m.Arrivals(True, heard.own - margin, heard.station - margin, heard.frequency, offset, shift, heard.snr_db)
+        return m.Arrivals(
+            True, heard.own - margin, heard.station - margin, heard.frequency, offset, shift, heard.snr_db
+        )
 
     def _tones(self, request: m.Tones) -> m.Readings:
         clock, count = request.clock, len(request.bins)
         _check_size(count * steps.LENGTH, rate=clock.rate)
         first, samples = steps.client_samples(clock, request.at, request.bins, request.amplitudes)
-        capture, _ = self._mix(first, samples, steps.window(clock, request.at, count), request.if_gain_db, clock.shift)
+        capture, _ = self._mix(
+            first, samples, steps.window(clock, request.at, count), request.if_gain_db, clock.shift
+        )
         return m.Readings(steps.read(clock, request.at, count, capture))
 
     def _product(self, request: m.Product) -> m.Decoded:
         frame, clock, tiling = request.frame, request.clock, request.tiling
-        sizes = frame.length, frame.vectors * tiling.column_blocks * frame.tones.inputs // 64 + 1, tiling.count
-        shape = frame.tones.size, frame.tones.stride, frame.symbols, frame.segments, frame.pilot.size, frame.tiles
+        sizes = (
+            frame.length,
+            frame.vectors * tiling.column_blocks * frame.tones.inputs // 64 + 1,
+            tiling.count,
+        )
+        shape = (
+            frame.tones.size,
+            frame.tones.stride,
+            frame.symbols,
+            frame.segments,
+            frame.pilot.size,
+            frame.tiles,
+        )
         _check_size(*sizes, *shape, frame.tones.inputs, frame.tones.rows, frame.pilot.inputs, rate=clock.rate)
         work = self.work
         if request.probe is not None:
@@ -184,4 +213,6 @@ class Client:
 
 def _check_size(*sizes: int, rate: float = 0.0) -> None:
     if not (all(0 < size <= MAX_BURST_SAMPLES for size in sizes) and abs(rate) < 1e-3):
-        raise ValueError(f"a size or rate is out of range; a burst holds at most {MAX_BURST_SAMPLES:,} samples")
+        raise ValueError(
+            f"a size or rate is out of range; a burst holds at most {MAX_BURST_SAMPLES:,} samples"
+        )

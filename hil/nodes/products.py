@@ -34,7 +34,9 @@ class Broadcast:
         for index, site in self.sites.values():
             values, expected = pilot_for(loaded.waveform.pilot, plan.beam, index, site.curve)
             scaling, error = float(plan.scalings[index]), float(plan.errors[index])
-            size = np.sqrt(loaded.pilot_power(scaling**2, site.noise / rms(plan.shares[index].gains) ** 2, error))
+            size = np.sqrt(
+                loaded.pilot_power(scaling**2, site.noise / rms(plan.shares[index].gains) ** 2, error)
+            )
             size = max(scaling, min(size, site.linear_rf, site.room(np.ones(1), np.full(1, 4.0))[0]))
             self._pilots[site.client] = values * np.float32(size), expected * np.float32(size)
 
@@ -56,7 +58,9 @@ class Broadcast:
             self._period = (first_tile, frame), period
         return self._period[1]
 
-    def _request(self, k: int, at: int, change_db: float, place: tuple[int, int, Frame], **extra: object) -> m.Product:
+    def _request(
+        self, k: int, at: int, change_db: float, place: tuple[int, int, Frame], **extra: object
+    ) -> m.Product:
         (index, site), (first_tile, first_vector, frame) = self.sites[k], place
         loaded, share, scaling = self.loaded, self.plan.shares[index], self.plan.scalings[index]
         part, operands = slice(first_tile, first_tile + frame.tiles), loaded.operands
@@ -86,7 +90,9 @@ class Broadcast:
     def error(self, client: int) -> float:
         return float(self.plan.errors[self.sites[client][0]])
 
-    def send(self, place: tuple[int, int, Frame], clients: Iterable[int], **extra: object) -> dict[int, m.Decoded]:
+    def send(
+        self, place: tuple[int, int, Frame], clients: Iterable[int], **extra: object
+    ) -> dict[int, m.Decoded]:
         """One frame, repeated for each client until its pilots show no slip and good timing."""
         station, frame, waiting, answers = self.station, place[2], list(clients), {}
         samples, misses = self._samples(place[0], frame), dict.fromkeys(waiting, 0)
@@ -117,7 +123,10 @@ class Broadcast:
 
     def _slipped(self, client: int, pilots: Pilots) -> bool:
         gain = float(pilots.band_gains.mean())
-        if not (np.isfinite(pilots.timing).all() and gain > max(0.01, 3 * pilots.error / np.sqrt(len(pilots.phases)))):
+        if not (
+            np.isfinite(pilots.timing).all()
+            and gain > max(0.01, 3 * pilots.error / np.sqrt(len(pilots.phases)))
+        ):
             return True
         return not pilots.misfit < 0.12 + 5 * pilots.error / gain
 

@@ -48,7 +48,9 @@ class Work:
 
     def store(self, request: Product, products: np.ndarray) -> None:
         if self._products is None:
-            self._products = np.zeros((len(self.inputs), request.tiling.count, products.shape[2]), np.complex64)
+            self._products = np.zeros(
+                (len(self.inputs), request.tiling.count, products.shape[2]), np.complex64
+            )
         self._last = request
         rows = self._products[request.first_vector : request.first_vector + len(products)]
         rows[:, request.first_tile : request.first_tile + products.shape[1]] = products[: len(rows)]

@@ -66,7 +66,9 @@ def _top_dbm(station: Station, fit: MixerFit) -> float:
 
 def _curve(fit: MixerFit, shift_db: float = 0.0) -> GainCurve:
     """The gain curve, with RF and IF in the units of the client's bench file."""
-    return GainCurve(fit.curve.lo_dbm, fit.curve.gain_db + fit.rf_correction_db - fit.if_correction_db + shift_db)
+    return GainCurve(
+        fit.curve.lo_dbm, fit.curve.gain_db + fit.rf_correction_db - fit.if_correction_db + shift_db
+    )
 
 
 def _linear_rf(fit: MixerFit) -> float:
@@ -120,7 +122,9 @@ def measure_channels(
     bins = np.rint(np.linspace(-edge, edge, station.config.waveform.sounding_tones)).astype(int)
     bins = np.unique(np.where((bins >= -2) & (bins <= 0), 1, bins))  # leaks and images fall on these
     ladder, pairs = _ladder(station, clients, fits), list(zip(clients, fits, strict=True))
-    rf = {k: min(2 * station.contacts[k].amplitude, _linear_rf(fit) / 2, station.most_rf(k)) for k, fit in pairs}
+    rf = {
+        k: min(2 * station.contacts[k].amplitude, _linear_rf(fit) / 2, station.most_rf(k)) for k, fit in pairs
+    }
     gain_db = max(float(_curve(fit).at(_top_dbm(station, fit) + 10)) for fit in fits)
     # The carrier's leak follows the transmit gain, so the weak rungs get a burst of their own.
     assert station.beacon is not None
@@ -128,7 +132,8 @@ def measure_channels(
     found_by_part = [stepping.each_antenna(station, bins, part, rf, gain_db) for part in parts if part.size]
     gains = {k: np.concatenate([part[k] for part in found_by_part]) for k in clients}
     found = [
-        invert_ladder(_curve(fit), gains[k], amplitude_db(ladder), noise[k] / steps.SIZE / rf[k] ** 2) for k, fit in pairs
+        invert_ladder(_curve(fit), gains[k], amplitude_db(ladder), noise[k] / steps.SIZE / rf[k] ** 2)
+        for k, fit in pairs
     ]
     return bins / steps.SIZE, np.array([paths for paths, _ in found]), np.array([shift for _, shift in found])
 
@@ -148,13 +153,24 @@ def probe(
     plan = planner.at_top(loaded, _PROBE_ERROR, error or 0.003, cache)
     place = next(loaded.frames(_PROBE_SAMPLES // (tiling.count * tiling.tones.length)))
     inputs, found = probe_inputs(_PROBE_SEED, place[2].vectors, tiling.inputs), {}
-    for k, got in Broadcast(station, loaded, plan, planner.sites).send(place, clients, probe=_PROBE_SEED).items():
+    for k, got in (
+        Broadcast(station, loaded, plan, planner.sites).send(place, clients, probe=_PROBE_SEED).items()
+    ):
         index = clients.index(k)
-        share, (tiles, _) = plan.shares[index], heard(tiling.tones, plan.spectra, plan.beam, index, planner.sites[index].curve)
-        predicted = np.einsum("tri,vi,t->vtr", tiles, inputs, loaded.scales / share.gains / operands.input_peak)
+        share, (tiles, _) = (
+            plan.shares[index],
+            heard(tiling.tones, plan.spectra, plan.beam, index, planner.sites[index].curve),
+        )
+        predicted = np.einsum(
+            "tri,vi,t->vtr", tiles, inputs, loaded.scales / share.gains / operands.input_peak
+        )
         if got.products is None or got.spectrum_db is None or got.products.shape != predicted.shape:
             station.fail(k, f"Client {k + 1} gave no products for the probe. Restart it.")
-        found[k] = rms(got.products - predicted) ** 2 / operands.reference, share.noise / plan.scalings[index] ** 2, got
+        found[k] = (
+            rms(got.products - predicted) ** 2 / operands.reference,
+            share.noise / plan.scalings[index] ** 2,
+            got,
+        )
     return found
 
 
@@ -166,7 +182,9 @@ def _wander(phases: np.ndarray, strides: np.ndarray) -> list[float]:
         return float(np.mean((phases[half:-half] - (phases[: -2 * half] + phases[2 * half :]) / 2) ** 2))
 
     # The miss half way between two pilots is the largest; over the whole gap it averages two thirds of that.
-    return [2 * np.pi * np.sqrt(max(2 / 3 * miss(s // 2) - 0.5 * miss(1), 0)) if s > 1 else 0.0 for s in strides]
+    return [
+        2 * np.pi * np.sqrt(max(2 / 3 * miss(s // 2) - 0.5 * miss(1), 0)) if s > 1 else 0.0 for s in strides
+    ]
 
 
 def sound(
@@ -184,7 +202,9 @@ def sound(
         station.contacts[k] = replace(contact, clock=clock)
     none, strides = np.zeros(len(clients)), 2 ** np.arange(8)
     noises = np.array([noise[k] for k in clients])
-    first = Sounding(np.array(clients), channel.grid, channel.response, shifts, noises, none, none, none, none, none)
+    first = Sounding(
+        np.array(clients), channel.grid, channel.response, shifts, noises, none, none, none, none, none
+    )
     found = probe(station, planner_for(station, first, fits), waveform, cache)
     measured, expected, answers = zip(*(found[k] for k in clients), strict=True)
     return replace(

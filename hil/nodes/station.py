@@ -32,10 +32,12 @@ def room_under(limits: Sequence[Limit]) -> Callable[[np.ndarray, np.ndarray], tu
 
 @dataclass(frozen=True)
 class Contact:
-    """A client's clock, and an RF amplitude at which it hears the base station well."""
+    """A client's clock, and an RF amplitude at which it hears the base station well, and its carrier's offset in
+    cycles a sample."""
 
     clock: Clock
     amplitude: float
+    carrier_offset: float
 
 
 class Station:
@@ -98,7 +100,9 @@ class Station:
         self.hub.dismiss(client, message, exit_code)
         raise ClientLostError({client: message})
 
-    def ask(self, requests: Mapping[int, m.Message], kind: type[Answer], *others: type[m.Message]) -> dict[int, Answer]:
+    def ask(
+        self, requests: Mapping[int, m.Message], kind: type[Answer], *others: type[m.Message]
+    ) -> dict[int, Answer]:
         answers = self.hub.ask(requests)
         for k, answer in answers.items():
             if isinstance(answer, m.Fault):
@@ -129,7 +133,9 @@ class Station:
             try:
                 self.transmitter.send(samples, at, length, channels)
                 try:
-                    got: dict[int, Any] = self.ask({k: request(k, at, c) for k, c in changes.items()}, kind, m.Again)
+                    got: dict[int, Any] = self.ask(
+                        {k: request(k, at, c) for k, c in changes.items()}, kind, m.Again
+                    )
                 except ClientLostError:
                     self.radio.stop()
                     raise

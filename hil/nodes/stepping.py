@@ -44,7 +44,10 @@ def measure(
     count, levels = len(bins), len(next(iter(rf.values())))
     slots = np.arange(count) + np.arange(count) // _GROUP + 1
     period = int(slots[-1]) + 1
-    sent_bins, sent = np.full(period, _REFERENCE_BIN), np.repeat(reference[:, None].astype(complex), period, axis=1)
+    sent_bins, sent = (
+        np.full(period, _REFERENCE_BIN),
+        np.repeat(reference[:, None].astype(complex), period, axis=1),
+    )
     sent_bins[slots], sent[:, slots] = bins, drives
     total = levels * period + 1
     data = (np.arange(levels)[:, None] * period + slots).ravel()
@@ -53,7 +56,10 @@ def measure(
 
     def request(k: int, at: int, change_db: float) -> m.Tones:
         contact, amplitudes = station.contacts[k], np.empty(total, np.complex64)
-        amplitudes[data], amplitudes[marks] = np.repeat(rf[k], count), keys * max(contact.amplitude, rf[k].max())
+        amplitudes[data], amplitudes[marks] = (
+            np.repeat(rf[k], count),
+            keys * max(contact.amplitude, rf[k].max()),
+        )
         return m.Tones(contact.clock, at, np.resize(sent_bins, total), amplitudes, if_gain_db + change_db)
 
     samples, found, waiting = steps.station_samples(sent_bins, sent), {}, list(rf)
@@ -61,7 +67,9 @@ def measure(
     for tried in range(_TRIES):
         if tried:
             acquire(station, waiting)
-        for k, (_, got) in station.burst(samples, waiting, request, m.Readings, total * steps.LENGTH, channels).items():
+        for k, (_, got) in station.burst(
+            samples, waiting, request, m.Readings, total * steps.LENGTH, channels
+        ).items():
             if got.values.shape == (total,) and _steady(references := got.values[marks] / keys):
                 phase, _ = unwrapped_phase(marks, references)
                 found[k] = (got.values[data] * turns(-np.interp(data, marks, phase))).reshape(levels, count)
@@ -91,7 +99,9 @@ def each_antenna(
         levels = {k: np.array([level]) for k, level in rf.items()}
         each_bin = np.repeat(bins, len(ladder) * len(group))
         heard = measure(station, each_bin, drives, channels.tolist(), reference, levels, if_gain_db)
-        parts.append({k: v.reshape(len(bins), len(ladder), -1).transpose(1, 2, 0) / rf[k] for k, v in heard.items()})
+        parts.append(
+            {k: v.reshape(len(bins), len(ladder), -1).transpose(1, 2, 0) / rf[k] for k, v in heard.items()}
+        )
     return {k: np.concatenate([part[k] for part in parts], axis=1) for k in rf}
 
 
@@ -105,7 +115,12 @@ def noise(station: Station, clients: Sequence[int]) -> dict[int, float]:
     def request(k: int, at: int, change_db: float) -> m.Tones:
         return m.Tones(station.contacts[k].clock, at, bins, np.zeros(len(bins), np.complex64), change_db)
 
-    heard = station.burst(samples, clients, request, m.Readings, len(bins) * steps.LENGTH, [station.beacon[0]])
-    powers = {k: np.mean(abs(got.values.astype(complex).reshape(24, -1)) ** 2, axis=1) for k, (_, got) in heard.items()}
+    heard = station.burst(
+        samples, clients, request, m.Readings, len(bins) * steps.LENGTH, [station.beacon[0]]
+    )
+    powers = {
+        k: np.mean(abs(got.values.astype(complex).reshape(24, -1)) ** 2, axis=1)
+        for k, (_, got) in heard.items()
+    }
     # There is no pilot here to show a stale or corrupt buffer, so stretches that stand out are left out.
     return {k: float(p[p <= 2 * np.median(p)].mean()) * steps.SIZE for k, p in powers.items()}

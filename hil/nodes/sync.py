@@ -26,7 +26,10 @@ def _attempts(station: Station, clients: list[int]) -> Iterator[tuple[int, float
     window = max(256, round(config.radio.sync_window_s * station.tuning.sample_rate_hz))
     most = station.most_drive(np.ones(1))
     loss_db = max(config.settings_of(k).lo_path_loss_db for k in clients)
-    antenna, drive = station.beacon or (0, min(most, float(amplitude(config.design.nominal_lo_dbm + 3 + loss_db))))
+    antenna, drive = station.beacon or (
+        0,
+        min(most, float(amplitude(config.design.nominal_lo_dbm + 3 + loss_db))),
+    )
     yield antenna, drive, window, 1.0
     yield antenna, drive, max(window, min(4 * window, _WIDEST_WINDOW)), 1.0
     for tried in range(max(2, min(station.antennas, 4))):
@@ -57,7 +60,9 @@ def _hear(
 
     samples = preamble.station_samples()[None] * np.float32(beacon[1])
     heard = station.burst(samples, rf, request, m.Arrivals, channels=[beacon[0]], margin=2 * window)
-    return {k: (at + preamble.station_time, arrivals) for k, (at, arrivals) in heard.items() if arrivals.found}
+    return {
+        k: (at + preamble.station_time, arrivals) for k, (at, arrivals) in heard.items() if arrivals.found
+    }
 
 
 def acquire(station: Station, clients: Iterable[int]) -> None:
@@ -69,20 +74,27 @@ def acquire(station: Station, clients: Iterable[int]) -> None:
         rf = {k: min(known[k] * boost, station.most_rf(k)) for k in waiting}
         first = _hear(station, beacon, window, offsets, rf)
         if weak := [k for k, (_, heard) in first.items() if heard.snr_db < _GOOD_SNR_DB - 3]:
-            rf |= {k: min(rf[k] * amplitude(_GOOD_SNR_DB - first[k][1].snr_db), station.most_rf(k)) for k in weak}
+            rf |= {
+                k: min(rf[k] * amplitude(_GOOD_SNR_DB - first[k][1].snr_db), station.most_rf(k)) for k in weak
+            }
             first = _hear(station, beacon, window, offsets, {k: rf[k] for k in first})
         if not first:
             continue
         station.radio.wait(max(station.radio.now(), min(time for time, _ in first.values()) + _BASELINE))
         for k, (time, heard) in _hear(station, beacon, window, offsets, {k: rf[k] for k in first}).items():
-            span, moved = time - first[k][0], heard.station - heard.own - (first[k][1].station - first[k][1].own)
+            span, moved = (
+                time - first[k][0],
+                heard.station - heard.own - (first[k][1].station - first[k][1].own),
+            )
             # A jump in either arrival is a slip between the two preambles, not a rate.
             if abs(heard.own - first[k][1].own) > 0.5 or abs(moved) > 1e-3 * span:
                 continue
             _check_trackable(station, k, moved / span, heard.offset)
             offset, covariance = offsets[k] + heard.station - heard.own, (1.0, 0.0, (0.01 / span) ** 2)
-            clock = Clock(time, offset, moved / span, heard.own, heard.frequency - heard.shift, heard.shift, covariance)
-            station.contacts[k], station.beacon = Contact(clock, float(rf[k])), beacon
+            clock = Clock(
+                time, offset, moved / span, heard.own, heard.frequency - heard.shift, heard.shift, covariance
+            )
+            station.contacts[k], station.beacon = Contact(clock, float(rf[k]), heard.offset), beacon
             waiting.remove(k)
         if not waiting:
             return

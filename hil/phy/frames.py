@@ -128,7 +128,9 @@ class Timeline:
         first, starts, pilot_delays, data_delays = self._place(0.0)
         segments = np.empty((frame.segments + 1, frame.segment_length), np.complex64)
         pilots, data = frame._split(segments)
-        ofdm.write_inputs(pilots, frame.pilot, np.broadcast_to(pilot, (len(pilots), len(pilot))), pilot_delays, rate)
+        ofdm.write_inputs(
+            pilots, frame.pilot, np.broadcast_to(pilot, (len(pilots), len(pilot))), pilot_delays, rate
+        )
         ofdm.write_inputs(data[:-1], frame.tones, frame._slots(values), data_delays, rate)
         if np.array_equal(starts, self.pilot_times):
             return first, segments.ravel()[: frame.length]
@@ -151,6 +153,10 @@ class Timeline:
         _, data = frame._split(sliding_window_view(capture, frame.segment_length)[starts[:-1]])
         data_starts = self.data_times + (starts - self.pilot_times)[:-1, None]
         return (
-            ofdm.read_bins(pilots, frame.pilot.size, frame.pilot.output_bins, starts, pilot_delays, frequency),
-            ofdm.read_bins(data, frame.tones.size, frame.tones.output_bins, data_starts, data_delays, frequency),
+            ofdm.read_bins(
+                pilots, frame.pilot.size, frame.pilot.output_bins, starts, pilot_delays, frequency
+            ),
+            ofdm.read_bins(
+                data, frame.tones.size, frame.tones.output_bins, data_starts, data_delays, frequency
+            ),
         )

@@ -38,7 +38,9 @@ def weight_symbols(tones: ToneMap, spectra: np.ndarray) -> np.ndarray:
     return samples.take(np.arange(-tones.prefix, tones.size), axis=-1, mode="wrap")
 
 
-def write_inputs(symbols: np.ndarray, tones: ToneMap, values: np.ndarray, delays: np.ndarray, rate: float) -> None:
+def write_inputs(
+    symbols: np.ndarray, tones: ToneMap, values: np.ndarray, delays: np.ndarray, rate: float
+) -> None:
     """Fill symbols (..., length) from values (..., inputs).
 
     Inputs use every stride-th bin, so a symbol repeats `stride` times and a short transform will do.
@@ -57,7 +59,9 @@ def write_inputs(symbols: np.ndarray, tones: ToneMap, values: np.ndarray, delays
         width = part.shape[-1]
         part[...] = periods[..., :width]
         if slopes is not None:
-            part -= slopes[..., :width] * (rate * (start + np.arange(width) - tones.length / 2)).astype(np.float32)
+            part -= slopes[..., :width] * (rate * (start + np.arange(width) - tones.length / 2)).astype(
+                np.float32
+            )
 
 
 def read_bins(

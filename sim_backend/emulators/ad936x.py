@@ -36,7 +36,10 @@ def _chip(name: str, channels: int, stock: bool) -> Iterator[tuple[Key, str]]:
     yield from (((name, "", "", key), value) for key, value in own.items())
     yield (name, "DEBUG", "", "direct_reg_access"), "0x0"
     yield (name, "INPUT", "out", "voltage_filter_fir_en"), "0"
-    for direction, lo, lowest, widest in (("INPUT", "altvoltage0", 70, 56), ("OUTPUT", "altvoltage1", 47, 40)):
+    for direction, lo, lowest, widest in (
+        ("INPUT", "altvoltage0", 70, 56),
+        ("OUTPUT", "altvoltage1", 47, 40),
+    ):
         band = "[325000000 1 3800000000]" if stock else f"[{lowest}000000 1 6000000000]"
         for key, value in {"frequency": "2400000000", "frequency_available": band, "powerdown": "0"}.items():
             yield (name, "OUTPUT", lo, key), value
@@ -46,8 +49,15 @@ def _chip(name: str, channels: int, stock: bool) -> Iterator[tuple[Key, str]]:
             common |= {"hardwaregain": "71.000000 dB", "hardwaregain_available": "[-3 1 71]"}
             common |= {"gain_control_mode": "slow_attack", "bb_dc_offset_tracking_en": "1"}
         else:
-            common |= {"hardwaregain": "-10.000000 dB", "hardwaregain_available": "[-89.750000 0.250000 0.000000]"}
-        yield from (((name, direction, f"voltage{n}", key), value) for n in range(channels) for key, value in common.items())
+            common |= {
+                "hardwaregain": "-10.000000 dB",
+                "hardwaregain_available": "[-89.750000 0.250000 0.000000]",
+            }
+        yield from (
+            ((name, direction, f"voltage{n}", key), value)
+            for n in range(channels)
+            for key, value in common.items()
+        )
 
 
 def _dds(name: str, channels: int) -> Iterator[tuple[Key, str]]:
@@ -63,8 +73,12 @@ class Board:
         self.chips = [PHY, PHY_B] if double else [PHY]
         self.adc = "cf-ad9361-A" if double else "cf-ad9361-lpc"
         self.devices = [*self.chips, DAC, self.adc, *(["cf-ad9361-dds-core-B", "cf-ad9361-B"] * double)]
-        self.values = {key: value for chip in self.chips for key, value in _chip(chip, each, model == "pluto-stock")}
-        self.values |= {key: value for name in self.devices if "dds" in name for key, value in _dds(name, each)}
+        self.values = {
+            key: value for chip in self.chips for key, value in _chip(chip, each, model == "pluto-stock")
+        }
+        self.values |= {
+            key: value for name in self.devices if "dds" in name for key, value in _dds(name, each)
+        }
         self.synchronised = not double
         self.phases = np.ones(self.channels, np.complex64)
         self.rx_gains: list[tuple[int, float]] = [(0, 71.0)]
@@ -77,7 +91,9 @@ class Board:
             parts.append(f'<device id="iio:device{number}" name="{device}">')
             keys = [key for key in self.values if key[0] == device]
             for direction, channel in dict.fromkeys(key[1:3] for key in keys if key[2]):
-                names = "".join(f'<attribute name="{key[3]}"/>' for key in keys if key[1:3] == (direction, channel))
+                names = "".join(
+                    f'<attribute name="{key[3]}"/>' for key in keys if key[1:3] == (direction, channel)
+                )
                 parts.append(f'<channel id="{channel}" type="{direction.lower()}">{names}</channel>')
             for index in range(2 * self.channels * (device in (DAC, self.adc))):
                 direction, bits = ("output", 16) if device == DAC else ("input", 12)
@@ -93,14 +109,22 @@ class Board:
     def gains_db(self) -> np.ndarray:
         """Each transmit channel's gain; minus infinity with its LO off."""
         chips = [self.chips[n // 2] for n in range(self.channels)]
-        gains = [self.number(chip, "OUTPUT", f"voltage{n % 2}", "hardwaregain") for n, chip in enumerate(chips)]
-        return np.where([self.number(chip, "OUTPUT", "altvoltage1", "powerdown") for chip in chips], -np.inf, gains)
+        gains = [
+            self.number(chip, "OUTPUT", f"voltage{n % 2}", "hardwaregain") for n, chip in enumerate(chips)
+        ]
+        return np.where(
+            [self.number(chip, "OUTPUT", "altvoltage1", "powerdown") for chip in chips], -np.inf, gains
+        )
 
     @property
     def is_off(self) -> bool:
         """Whether nothing would leave it: no DDS tone, full attenuation, and no LO to leak."""
         tones = any(self.number(*key) for key in self.values if key[3] == "scale")
-        loud = any(self.number(*key) > LEAST_GAIN_DB for key in self.values if key[1::2] == ("OUTPUT", "hardwaregain"))
+        loud = any(
+            self.number(*key) > LEAST_GAIN_DB
+            for key in self.values
+            if key[1::2] == ("OUTPUT", "hardwaregain")
+        )
         return not (tones or loud or np.isfinite(self.gains_db()).any())
 
     def _within(self, key: Key, value: float) -> float:
@@ -124,7 +148,10 @@ class Board:
     def _applied(self, key: Key, text: str) -> str:
         chip, direction, channel, name = key
         if name == "hardwaregain":
-            if direction == "INPUT" and self.values[chip, direction, channel, "gain_control_mode"] != "manual":
+            if (
+                direction == "INPUT"
+                and self.values[chip, direction, channel, "gain_control_mode"] != "manual"
+            ):
                 return self.values[key]
             gain = self._within(key, float(text))
             if (chip, direction, channel) == (PHY, "INPUT", "voltage0"):
@@ -142,7 +169,12 @@ class Board:
             self.synchronised |= (chip, text) == (PHY, "5")
         elif name == "frequency" and chip in self.chips:
             return self._tuned(key, 2 * round(self._within(key, int(text)) / 2))
-        elif name == "powerdown" and (chip, channel, text, self.values[key]) == (PHY_B, "altvoltage1", "0", "1"):
+        elif name == "powerdown" and (chip, channel, text, self.values[key]) == (
+            PHY_B,
+            "altvoltage1",
+            "0",
+            "1",
+        ):
             self._relock()
         elif name == "direct_reg_access":
             return "0x0"

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from hil.bench.hardware import check_model, open_radio
+from hil.bench.hardware import check_model, device_of, open_radio
 from hil.bench.schema import BenchConfig
 from hil.devices.radio import Kind, Radio
 from hil.errors import InputError
@@ -14,7 +14,7 @@ from sim_backend.air import Air
 from sim_backend.backend import SimulatedWorld
 from sim_backend.emulators.iiod import IioEmulator
 from sim_backend.emulators.soapy import SoapyEmulator, soapy_address
-from sim_backend.emulators.soapy_build import load_module
+from sim_backend.emulators.soapy_build import build_module, load_module
 from sim_backend.emulators.world import Port, World
 from sim_backend.radio import SimRadio
 
@@ -74,7 +74,9 @@ class Emulator(SimulatedWorld):
             self.start()
             return open_radio(self.config, client, [device.address for device in self.devices[client]])
         port = int(self._joined[f"port {client}"])
-        return open_radio(self.config, client, [f"ip:127.0.0.1:{port}" if driver == "iio" else soapy_address(port)])
+        return open_radio(
+            self.config, client, [f"ip:127.0.0.1:{port}" if driver == "iio" else soapy_address(port)]
+        )
 
     def open_station(self) -> Radio:
         return self._open(None)
@@ -82,13 +84,24 @@ class Emulator(SimulatedWorld):
     def open_client(self, client: int) -> Radio:
         return self._open(client)
 
+    def serve(self, first_port: int) -> tuple[dict[str, list[str]], dict[str, str]]:
+        self.start(first_port)
+        soapy = any(isinstance(devices[0], SoapyEmulator) for devices in self.devices.values())
+        addresses = {
+            f"{device_of(self.config, k)[1]}.address": [d.address for d in own]
+            for k, own in self.devices.items()
+        }
+        return addresses, {"SOAPY_SDR_PLUGIN_PATH": str(build_module().parent)} if soapy else {}
+
     def share(self, host: str, port: int, access: Access) -> dict[str, str]:
         self.start()
         return {f"port {k}": str(devices[0].tcp_port) for k, devices in self.devices.items() if k is not None}
 
     def join(self, host: str, shared: dict[str, str], access: Access) -> None:
         if not is_loopback(host) or "port 0" not in shared:
-            raise InputError("Emulated radios are served on loopback by a base station of the same bench. Run both on one host.")
+            raise InputError(
+                "Emulated radios are served on loopback by a base station of the same bench. Run both on one host."
+            )
         self._joined = shared
 
     def close(self) -> None:

@@ -62,8 +62,13 @@ class _Buffer:
         # The queue holds what was heard at the gain of its time, so samples just after a change are stale.
         changes = [(index, gain) for index, gain in self.board.rx_gains if index < self.at + size]
         edges = np.clip([self.at, *(index for index, _ in changes[1:]), self.at + size], self.at, None)
-        pieces = [(start, stop - start, gain) for start, stop, (_, gain) in zip(edges, edges[1:], changes, strict=False)]
-        samples = np.concatenate([port.hear(int(at), int(count), gain) for at, count, gain in pieces if count > 0])
+        pieces = [
+            (start, stop - start, gain)
+            for start, stop, (_, gain) in zip(edges, edges[1:], changes, strict=False)
+        ]
+        samples = np.concatenate(
+            [port.hear(int(at), int(count), gain) for at, count, gain in pieces if count > 0]
+        )
         if self.board.number(PHY, "INPUT", "voltage0", "bb_dc_offset_tracking_en"):
             samples, self.tracked = lfilter([1, -1], [1, -_DC_POLE], samples, zi=self.tracked)
         if port.fires("stale", self.at) and len(self.last):
@@ -73,7 +78,9 @@ class _Buffer:
         elif port.fires("short", self.at):
             samples = samples[: size // 2]
         self.at, self.last = self.at + size, samples
-        codes = np.clip(np.rint(samples.astype(np.complex64).view(np.float32) * 2048), -2048, 2047).reshape(-1, 2)
+        codes = np.clip(np.rint(samples.astype(np.complex64).view(np.float32) * 2048), -2048, 2047).reshape(
+            -1, 2
+        )
         return np.tile(codes, len(self.channels)).astype("<i2").tobytes()
 
 

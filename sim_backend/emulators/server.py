@@ -52,7 +52,9 @@ class Server:
             while True:
                 peer = self._listener.accept()[0]
                 peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._peers[peer] = thread = threading.Thread(target=self._run, args=(peer,), name="emulator", daemon=True)
+                self._peers[peer] = thread = threading.Thread(
+                    target=self._run, args=(peer,), name="emulator", daemon=True
+                )
                 thread.start()
 
     def _run(self, peer: socket.socket) -> None:

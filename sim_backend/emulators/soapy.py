@@ -75,7 +75,11 @@ class SoapyEmulator:
             case ["deactivate", direction]:
                 return [self._deactivate(int(direction))]
             case ["write", *numbers]:
-                return [self._write(np.frombuffer(payload, np.complex64).reshape(self._channels, -1), *map(int, numbers))]
+                return [
+                    self._write(
+                        np.frombuffer(payload, np.complex64).reshape(self._channels, -1), *map(int, numbers)
+                    )
+                ]
             case ["read", *numbers]:
                 return [*self._read(*map(int, numbers))]
             case ["status"]:

@@ -25,14 +25,28 @@ def build_module() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             built = Path(scratch, module.name)
-            command = [os.environ.get("CXX", "g++"), "-std=c++17", "-O1", "-shared", "-fPIC", _SOURCE, "-o", built, "-lSoapySDR"]
+            command = [
+                os.environ.get("CXX", "g++"),
+                "-std=c++17",
+                "-O1",
+                "-shared",
+                "-fPIC",
+                _SOURCE,
+                "-o",
+                built,
+                "-lSoapySDR",
+            ]
             done = subprocess.run(command, capture_output=True, text=True, check=False)  # type: ignore[arg-type]
             if done.returncode:
-                reason = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr[-200:])
+                reason = next(
+                    (line for line in done.stderr.splitlines() if "error" in line), done.stderr[-200:]
+                )
                 raise DeviceError(f"The emulator's SoapySDR module did not compile ({reason}). {_REMEDY}")
             built.replace(module)
     except OSError as error:
-        raise DeviceError(f"The emulator's SoapySDR module cannot be built in {folder} ({error}). {_REMEDY}") from None
+        raise DeviceError(
+            f"The emulator's SoapySDR module cannot be built in {folder} ({error}). {_REMEDY}"
+        ) from None
     return module
 
 

@@ -78,7 +78,11 @@ class Settings:
         model, side, value = self.model, self.port.side, text  # type: (Model, Any, Any)
         if name == "rate":
             value = min(float(text), model.most_rate_hz)
-            value = model.master_clock_hz / round(model.master_clock_hz / value) if model.master_clock_hz else value
+            value = (
+                model.master_clock_hz / round(model.master_clock_hz / value)
+                if model.master_clock_hz
+                else value
+            )
             self.rate = value
         elif name == "frequency":
             value = float(np.clip(float(text), *model.carriers_hz))
@@ -101,7 +105,10 @@ class Settings:
         world, now = self.port.world, self.port.now()
         pulse = now - int(self.port.time_of(now) % world.air.sample_rate_hz)
         if self._at_pulse is not None and pulse - self._at_pulse[0] > world.air.sample_rate_hz / 2:
-            self._epoch, self._at_pulse = self._at_pulse[1] - self._at_pulse[0] - round(world.air.sample_rate_hz), None
+            self._epoch, self._at_pulse = (
+                self._at_pulse[1] - self._at_pulse[0] - round(world.air.sample_rate_hz),
+                None,
+            )
         return pulse
 
     def to_ns(self, index: int) -> int:

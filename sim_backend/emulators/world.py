@@ -32,7 +32,10 @@ class World:
         with self.lock:
             wall = time.monotonic()
             free = self._time + (wall - self._checked) * self.air.sample_rate_hz
-            self._time, self._checked = max(self._time, min([free, *(at for at, _ in self._holds.values())])), wall
+            self._time, self._checked = (
+                max(self._time, min([free, *(at for at, _ in self._holds.values())])),
+                wall,
+            )
             for key, (at, patience_s) in list(self._holds.items()):
                 if at <= self._time and wall - self._stuck.setdefault(key, wall) > patience_s:
                     self.release(key)
@@ -86,7 +89,9 @@ class Port:
         count = min(len(samples), len(self.antennas))
         with self.world.lock:
             self.side.forget(self.now() - _MEMORY)
-            self.side.bursts.append(Burst(at, samples.shape[1], samples[:count], self.antennas[:count], gains_db[:count]))
+            self.side.bursts.append(
+                Burst(at, samples.shape[1], samples[:count], self.antennas[:count], gains_db[:count])
+            )
 
     def cut_off(self) -> None:
         with self.world.lock:
