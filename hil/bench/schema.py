@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 VERSION = 1
 MAX_ANTENNAS = 1024
-MAX_CLIENTS = 64
+MAX_CLIENTS = 128
 
 
 def _lower(value: Any) -> Any:

@@ -12,7 +12,7 @@ from hil.cli.output import print_json, say
 
 def client(
     number: Annotated[
-        int, Option("--id", min=1, max=64, metavar="N", help="Which client of the bench this is, from 1.")
+        int, Option("--id", min=1, max=128, metavar="N", help="Which client of the bench this is, from 1.")
     ],
     connect: Annotated[str, Option(metavar="HOST:PORT", help="The base station.")] = o.ADDRESS,
     keys: o.Keys = None,
@@ -77,7 +77,7 @@ def keys(
     folder: Annotated[
         Path, Argument(metavar="[DIR]", help="Where to put them. Keys already there are kept.")
     ] = Path("keys"),
-    clients: Annotated[int, Option(min=1, max=64, metavar="N", help="Clients to make keys for.")] = 3,
+    clients: Annotated[int, Option(min=1, max=128, metavar="N", help="Clients to make keys for.")] = 3,
     json: o.Json = False,
 ) -> None:
     """Make the keys for a bench on several hosts."""

@@ -67,13 +67,16 @@ class Transmitter:
             raise InputError(
                 f"{self.radio.name}: a burst holds NaN or infinity, and was not sent. Scale the input."
             )
-        room, limit = tightest(self.limits, averages, peaks)
-        if room * _ROUNDING < 1:
-            raise InputError(
-                f"{self.radio.name}: a burst would put {amplitude_db(limit.reached(averages, peaks)):.1f} dBm "
-                f"({'peak' if limit.peak else 'average'}) on {limit.place}, over {limit.key} = "
-                f"{limit.level_dbm:g}. It was not sent. Lower the level, or raise the limit if that is safe."
-            )
+        for limit in self.limits:
+            sizes = averages, peaks
+            if limit.combine == "in phase" and limit.room(*sizes) < 1:  # antennas that take turns do not add
+                sizes = measure(abs(samples).sum(axis=0, keepdims=True))
+            if limit.room(*sizes) * _ROUNDING < 1:
+                raise InputError(
+                    f"{self.radio.name}: a burst would put {amplitude_db(limit.reached(*sizes)):.1f} dBm "
+                    f"({'peak' if limit.peak else 'average'}) on {limit.place}, over {limit.key} = "
+                    f"{limit.level_dbm:g}. It was not sent. Lower the level, or raise the limit if that is safe."
+                )
         needed_db = max(float(amplitude_db(peaks.max())) - self.full_scale_dbm, -200.0)
         gain_db = self.radio.set_tx_gain(min(0.0, _GAIN_GRID_DB * math.ceil(needed_db / _GAIN_GRID_DB + 0.4)))
         if gain_db < needed_db - 0.01:

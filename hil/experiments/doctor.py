@@ -85,7 +85,7 @@ class _Doctor:
             with self.check(client, "reachable") as seen:
                 radio = backend.open_station() if client is None else backend.open_client(client)
                 settings = radio.settings()
-                seen.append(f"{radio.name}, {settings.get('board', radio.kind)}.")
+                seen.append(f"{radio.name}, {settings.get('board', 'in this process')}.")
                 seen += ["Its reference is locked."] * bool(settings.get("reference_locked"))
         if radio is not None:
             with closing(radio):

@@ -91,6 +91,7 @@ def _descend(
     band, size = tones.band, _envelope_size(tones)
     drive, velocity = wanted.copy(), np.zeros_like(wanted)
     best, lowest = wanted.copy(), np.full((len(wanted), 1), np.inf)
+    rates = np.full((len(wanted), 1), _RATE, np.float32)
     for _ in range(_STEPS):
         envelope = synthesise(drive, band, size)
         power = envelope.real**2 + envelope.imag**2
@@ -108,7 +109,10 @@ def _descend(
         along = (back.real * envelope.real + back.imag * envelope.imag) / (power + np.float32(1e-20))
         gradient = analyse(back * ratio + envelope * (along * (derivative - ratio)), band)
         stiffness = np.maximum(ratio, derivative).max(axis=1, keepdims=True) ** 2
-        velocity = _MOMENTUM * velocity - gradient * (_RATE / stiffness)
+        velocity = _MOMENTUM * velocity - gradient * (rates / stiffness)
         drive += velocity
+        # Where a ring expands steeply the step can be too long: go back, and take shorter ones.
+        lost = np.flatnonzero(error > 2 * lowest)
+        drive[lost], velocity[lost], rates[lost] = best[lost], 0, 0.7 * rates[lost]
         drive /= np.sqrt(_inner(drive, drive))
     return best
