@@ -27,7 +27,23 @@ def request() -> m.Product:
     tones = ToneMap.fit(400, 6, 0.33, 0.8, 0.125, 24, True)
     frame = Frame.fit(tones, pilot_tones(0.8, 24), 10, 8, 16384)
     gains, factors, pilot, expected = (np.ones(size, np.complex64) for size in (400, 10, 64, 4))
-    return m.Product(Clock(), 0, frame, Tiling(120, 400, True, tones), 0, 0, 1.0, gains, factors, 1.0, pilot, expected, 0.0, 0.0, True)
+    return m.Product(
+        Clock(),
+        0,
+        frame,
+        Tiling(120, 400, True, tones),
+        0,
+        0,
+        1.0,
+        gains,
+        factors,
+        1.0,
+        pilot,
+        expected,
+        0.0,
+        0.0,
+        True,
+    )
 
 
 def serve(address: str, client: int) -> None:
@@ -56,4 +72,6 @@ def latencies_ms(clients: int) -> np.ndarray:
 if __name__ == "__main__":
     for count in (1, 10, 50):
         times = latencies_ms(count)
-        print(f"{count:2} clients: median {np.median(times):.2f} ms, 99th percentile {np.quantile(times, 0.99):.2f} ms")
+        print(
+            f"{count:2} clients: median {np.median(times):.2f} ms, 99th percentile {np.quantile(times, 0.99):.2f} ms"
+        )

@@ -49,15 +49,21 @@ def main() -> None:
     print(f"baseline: a transform of 670,000 samples and its inverse take {1e3 * baseline:.1f} ms")
     for layout, name in (("auto", "as shipped"), ("fixed", "in the paper's layout, unpacked")):
         image = image_seconds(layout)
-        print(f"one more image on lab, {name}: {1e3 * image:.1f} ms, {image / baseline:.2f} times the baseline")
+        print(
+            f"one more image on lab, {name}: {1e3 * image:.1f} ms, {image / baseline:.2f} times the baseline"
+        )
     model, (scored, others) = load_model(), load_data()
     with hil.open_bench("paper") as bench:
         analog = hil.convert(model, bench, others.inputs)
         for size in (1, 100, 1000):
             batch = torch.from_numpy(scored.inputs[:size])
             plain, ours = (seconds(lambda m=m, batch=batch: m(batch), 30) for m in (model, analog))
-            print(f"model fidelity, batch of {size}: {1e3 * ours:.2f} ms, {ours / plain:.2f} times torch's own")
-    helping = seconds(lambda: subprocess.run([sys.executable, "-m", "hil", "--help"], capture_output=True, check=True), 5)
+            print(
+                f"model fidelity, batch of {size}: {1e3 * ours:.2f} ms, {ours / plain:.2f} times torch's own"
+            )
+    helping = seconds(
+        lambda: subprocess.run([sys.executable, "-m", "hil", "--help"], capture_output=True, check=True), 5
+    )
     print(f"hil --help: {helping:.2f} s")
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.signal import lfilter
 
+from hil.hashing import scrambled
 from hil.units import amplitude
 from sim_backend import kernels
 from sim_backend.settings import SimSettings
@@ -21,14 +22,6 @@ def _noise_pool() -> np.ndarray:
     return (np.random.default_rng(0).standard_normal(2 * _POOL, np.float32) * np.float32(0.5**0.5)).view(
         np.complex64
     )
-
-
-def _scrambled(values: np.ndarray) -> np.ndarray:
-    """The SplitMix64 hash, which makes noise a function of time, whatever the order of captures."""
-    values = values * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
-    return values ^ (values >> np.uint64(31))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,5 +75,5 @@ class Receiver:
         size = kernels.KNOT_SAMPLES
         knots = np.arange(at // size, (at + len(samples) - 1) // size + 2)
         phase = self._phase + frequency * size * knots + self._wander[knots % len(self._wander)]
-        picks = (_scrambled((knots + self._key).astype(np.uint64)) % np.uint64(_POOL - size)).astype(np.int64)
+        picks = (scrambled((knots + self._key).astype(np.uint64)) % np.uint64(_POOL - size)).astype(np.int64)
         kernels.receive(samples, at % size, phase, gain, _noise_pool(), picks, noise)

@@ -49,11 +49,13 @@ class ModelBench(Bench):
                 if fit
                 else (kappa, a_max, np.inf)
             )
+        self._first_seed = int(np.random.default_rng([seed, 4]).integers(1 << 62))
         self.kappa, self.a_max, self._beta_max = np.array(rows).T
 
-    def generator(self) -> np.random.Generator:
+    def next_seed(self) -> int:
+        """Successive seeds lie far enough apart that each may be counted on from."""
         self._draws += 1
-        return np.random.default_rng([self.seed, 4, self._draws])
+        return (self._first_seed + (self._draws << 28)) % (1 << 62)
 
     def _design(self, name: str, shape: tuple[int, ...], target: Target) -> tuple[np.ndarray, np.ndarray]:
         """The beamformer, and each client's scaling."""
@@ -147,6 +149,7 @@ class ModelLayer(Layer):
         super().__init__(name, weights, loaded.operands, target)
         self._bench, self._loaded, self._point = bench, loaded, point
         self._clients = list(zip(errors.tolist(), noise_over_gain.tolist(), strict=True))
+        self._sizes = point.predicted_root_nmse * self.operands.reference_amplitude
         self._counted: dict[tuple[int, ...], dict[str, float]] = {}
 
     @property
@@ -172,10 +175,9 @@ class ModelLayer(Layer):
         if (key := tuple(vectors)) not in self._counted and any(key):
             total, self.usage = self.usage, type(self.usage)()
             self._count(key)
-            self._counted, self.usage = {key: self.usage}, total
+            self._counted, self.usage = dict([*self._counted.items()][-8:]) | {key: self.usage}, total
         self.usage.update(self._counted.get(key, {}))
-        sizes = self.point.predicted_root_nmse * self.operands.reference_amplitude
-        return sizes, int(self._bench.generator().integers(1 << 62))
+        return self._sizes, self._bench.next_seed()
 
     def _multiply(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
         sizes, seed = self.gaussian_noise([len(x) for x in inputs])

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from hil.design.kernel import descend
+from hil.design.kernel import cheapest_phases, descend
 from hil.design.problem import DesignProblem
 
 RESCUE_STARTS = 40
@@ -114,6 +114,21 @@ def _optimise(problem: DesignProblem, warm: np.ndarray | None, starts: int, resc
     return found if found is not None and problem.allows(found) else None
 
 
+def _all_at_a_max(problem: DesignProblem) -> np.ndarray | None:
+    """With free power, nothing beats every client at its a_max. Of those beams, find one of low power."""
+    if problem.basis.shape[1] < len(problem.a_max) or not (
+        problem.gain_cost.all() and np.isfinite(problem.a_max).all()
+    ):
+        return None
+    forcing = np.linalg.inv(problem.channels.conj().T @ problem.basis) * (problem.a_max * (1 - 1e-9))
+    found = problem.basis @ (forcing @ cheapest_phases(forcing.conj().T @ forcing))
+    return (
+        found
+        if problem.allows(found) and np.allclose(abs(problem.gains(found)), problem.a_max, 1e-7, 0)
+        else None
+    )
+
+
 def search(
     problem: DesignProblem,
     warm: np.ndarray | None = None,
@@ -126,6 +141,8 @@ def search(
         return np.zeros(antennas, complex)
     if unreachable(problem).size:
         return None
+    if not problem.bs_cost and (found := _all_at_a_max(problem)) is not None:
+        return found
     if warm is not None and not problem.gains(warm).any():
         warm = None
     if starts is None:

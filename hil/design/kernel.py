@@ -185,3 +185,26 @@ def descend(data: tuple, x: np.ndarray, rho: float, to_beat: float) -> tuple:
             return np.inf, local[2], local[4]
         rho *= 5.0 if miss > 0.25 * last and miss >= 3e-8 else 1.3
         last, tolerance = miss, max(min(0.3 * tolerance, miss), 1e-7)
+
+
+@compiled
+def cheapest_phases(cost: np.ndarray) -> np.ndarray:
+    """Phasors p that make p' cost p small: each in turn is set against the others, from a few starts."""
+    size = len(cost)
+    best, lowest = np.ones(size, np.complex128), np.inf
+    for start in range(4):
+        phasors, total = np.exp(2j * np.pi * np.sqrt(2.0 + 1.1 * start) * np.arange(size) ** 2), np.inf
+        for _ in range(200):
+            before, total = total, 0.0
+            for k in range(size):
+                pull = -cost[k, k] * phasors[k]
+                for j in range(size):
+                    pull += cost[k, j] * phasors[j]
+                if abs(pull) > 1e-14 * cost[k, k].real:
+                    phasors[k] = -pull / abs(pull)
+                total += cost[k, k].real - abs(pull)
+            if abs(before - total) < 1e-5 * abs(total):
+                break
+        if total < lowest:
+            best, lowest = phasors, total
+    return best

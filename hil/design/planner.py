@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from hil.units import amplitude, amplitude_db, rms
 _PLAIN_BACK_OFF_DB = (0, 1.5, 3, 4.5, 6, 8, 10, 13, 16, 20, 30)
 _PREDISTORTED_BACK_OFF_DB = (0, 2, 4, 7, 12)
 _TRIAL_TONES = 12_000
+_FLOOR_SHARE, _HURRIED_FLOOR_SHARE, _LARGE_LAYER = 1 / 6, 0.45, 1 << 18
+"""Predistortion stops at this share of the target. A large layer trades a little RF power for a quick start."""
 _WEAKEST_RF = 10 ** (-90 / 20)
 _LEVEL_STEP_DB = 0.25
 _RESIDUAL_MARGIN = 1.2
@@ -75,6 +77,15 @@ class Plan:
     shares: list[Share]
     scalings: np.ndarray
     errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Ask:
+    loaded: Loaded
+    targets: np.ndarray
+    wander: float
+    cache: dict
+    floor_share: float
 
 
 def heard(
@@ -199,9 +210,9 @@ class Planner:
         needed = levels * plan.scalings * np.maximum(1, plan.errors / targets)
         return self.array.least_energy(needed, self.costs[0], rf_costs, window, most)
 
-    def _trials(self, loaded: Loaded, targets: np.ndarray, wander: float, cache: dict) -> Iterator[Plan]:
+    def _trials(self, ask: _Ask) -> Iterator[Plan]:
         """Plans judged on some of the row blocks, from the top of the LO window down."""
-        tiling, most = loaded.tiling, self.most_rf(loaded)
+        loaded, targets, tiling = ask.loaded, ask.targets, ask.loaded.tiling
         blocks = max(1, _TRIAL_TONES // (tiling.column_blocks * len(tiling.tones.band)))
         strongest = np.argsort(-loaded.scales.reshape(tiling.row_blocks, -1).sum(axis=1), kind="stable")
         rows = np.sort(strongest[:: -(-tiling.row_blocks // blocks)])
@@ -212,40 +223,31 @@ class Planner:
                 beam = self.matched.scaled(amplitude(-back_off))
                 if tried and beam.levels[0] > 0.95 * tried[-1].beam.levels[0]:
                     continue
-                tried.append(
-                    plan := self._for_targets(loaded, beam, predistorted, targets, wander, part, cache)
-                )
+                tried.append(plan := self._for_targets(ask, beam, predistorted, part))
                 yield plan
                 met = [self._cost(p) for p in tried if _meets(p, targets)]
-                settled = not self.costs[0] and (self._fixed(plan.shares, wander) < 0.3 * targets**2).all()
+                settled = (
+                    not self.costs[0] and (self._fixed(plan.shares, ask.wander) < 0.3 * targets**2).all()
+                )
                 if settled or (met and (not _meets(plan, targets) or met[-1] > min(met))):
                     break
             best = min(tried, key=lambda p: self._rank(p, targets))
-            if (
+            roomy = (
                 not predistorted
                 and len(self.sites) > 1
-                and (self._fixed(best.shares, wander) < targets**2).all()
-            ):
-                if (free := self._unmatched(best, targets, most)) is not None:
-                    yield self._for_targets(loaded, free, False, targets, wander, part, cache)
+                and (self._fixed(best.shares, ask.wander) < targets**2).all()
+            )
+            if roomy and (free := self._unmatched(best, targets, self.most_rf(loaded))) is not None:
+                yield self._for_targets(ask, free, False, part)
 
-    def _for_targets(
-        self,
-        loaded: Loaded,
-        beam: Beam,
-        predistorted: bool,
-        targets: np.ndarray,
-        wander: float,
-        part: np.ndarray,
-        cache: dict,
-    ) -> Plan:
+    def _for_targets(self, ask: _Ask, beam: Beam, predistorted: bool, part: np.ndarray) -> Plan:
         """With the least RF that meets the targets, or else the most that is allowed."""
-        goal = max(float(targets.min()) / 6, 1e-3) if predistorted else None
-        evaluated = self._evaluate(loaded, beam, goal, part, cache)
-        left = np.maximum(targets**2 - self._fixed(evaluated[2], wander), 1e-30)
+        goal = max(float(ask.targets.min()) * ask.floor_share, 1e-3) if predistorted else None
+        evaluated = self._evaluate(ask.loaded, beam, goal, part, ask.cache)
+        left = np.maximum(ask.targets**2 - self._fixed(evaluated[2], ask.wander), 1e-30)
         needed = np.sqrt(np.array([share.noise for share in evaluated[2]]) / left)
-        scalings = np.minimum(np.maximum(needed, _WEAKEST_RF), self.most_rf(loaded))
-        return self._plan(evaluated, predistorted, scalings, wander)
+        scalings = np.minimum(np.maximum(needed, _WEAKEST_RF), self.most_rf(ask.loaded))
+        return self._plan(evaluated, predistorted, scalings, ask.wander)
 
     def _rank(self, plan: Plan, targets: np.ndarray) -> tuple[float, float, float]:
         """Plans that meet the targets come first, by energy; then the rest, by how far they miss."""
@@ -254,16 +256,20 @@ class Planner:
 
     def nearest(self, loaded: Loaded, targets: np.ndarray, wander: float, cache: dict) -> Plan:
         """The plan of least energy that meets each client's target, or else the one that comes nearest."""
-        trials = sorted(
-            self._trials(loaded, targets, wander, cache), key=lambda plan: self._rank(plan, targets)
+        ask, everything, plans = (
+            _Ask(loaded, targets, wander, cache, _FLOOR_SHARE),
+            np.arange(loaded.tiling.count),
+            [],
         )
-        everything, plans = np.arange(loaded.tiling.count), []
-        for plan in trials[:3]:
+        trials = []
+        if loaded.operands.weights.size > _LARGE_LAYER:
+            hurried = replace(ask, floor_share=_HURRIED_FLOOR_SHARE)
+            if trials := [plan for plan in self._trials(hurried) if _meets(plan, targets)]:
+                ask = hurried
+        for plan in sorted(trials or self._trials(ask), key=lambda plan: self._rank(plan, targets))[:3]:
             hopeful = _meets(plan, targets)
             if len(plan.spectra) < len(everything) and (hopeful or not plans):
-                plan = self._for_targets(
-                    loaded, plan.beam, plan.predistorted, targets, wander, everything, cache
-                )
+                plan = self._for_targets(ask, plan.beam, plan.predistorted, everything)
             if len(plan.spectra) == len(everything):
                 plans.append(plan)
             if _meets(plan, targets) or not hopeful:

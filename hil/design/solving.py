@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.blas import single_threaded
 from hil.design.fast import search
 from hil.design.infeasible import explain
 from hil.design.problem import Design, DesignProblem
@@ -16,6 +17,7 @@ from hil.errors import InfeasibleError, InputError, suggest
 METHODS = ("fast", "sca")
 
 
+@single_threaded()
 def solve(
     problem: DesignProblem,
     method: Literal["fast", "sca"] = "fast",
@@ -67,6 +69,7 @@ def solve(
     )
 
 
+@single_threaded()
 def solve_many(
     problems: Iterable[DesignProblem], *, workers: int | None = None
 ) -> list[Design | InfeasibleError]:

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from hil.bench.backends import connect
 from hil.bench.schema import BenchConfig
+from hil.blas import single_threaded
 from hil.devices.radio import Radio
 from hil.errors import InputError
 from hil.files.access import check_writable
@@ -92,6 +93,7 @@ def join(
 
     with ExitStack() as cleanup:
         cleanup.callback(backend.close)
+        cleanup.enter_context(single_threaded())
         spoke = cleanup.enter_context(closing(Spoke(address, config.link.heartbeat_s, access)))
         client = cleanup.enter_context(closing(Client(config, index, open_radio)))
         client.program = Program(client, shared_images.inputs if shared_images else None, own)

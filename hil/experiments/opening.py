@@ -3,13 +3,12 @@
 import numbers
 from contextlib import ExitStack
 
-from threadpoolctl import threadpool_limits
-
 from calibration.mixer import measure_mixers
 from hil.bench.backends import Backend, connect
 from hil.bench.loading import Overrides, load_bench
 from hil.bench.schema import BenchConfig
 from hil.bench.seam import Bench
+from hil.blas import single_threaded
 from hil.errors import InputError
 from hil.files.access import StrPath
 from hil.mixer.record import Calibration
@@ -47,8 +46,7 @@ def open_config(
         checked = checked_calibration(backend, calibration)
         bench = None if radios else backend.shortcut(checked)
         if bench is None:
-            # Each client has a thread already; BLAS threads on top would only spin against them.
-            cleanup.enter_context(threadpool_limits(1, "blas"))
+            cleanup.enter_context(single_threaded())
             station, nodes = start_nodes(backend, cleanup)
             bench = RadioBench(backend, station, checked, measure_mixers, progress)
             bench.nodes = nodes

@@ -7,11 +7,11 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
 from torch import nn
 
 from calibration.mixer import measure_mixers
 from hil.bench.seam import Target
+from hil.blas import single_threaded
 from hil.errors import DeviceError, InfeasibleError, InputError
 from hil.experiments.crew import Crew, Result, Scoreboard
 from hil.experiments.network import Network
@@ -45,7 +45,7 @@ class Serving:
             backend = backend_for(config, record.manifest.seed)
             cleanup.callback(backend.close)
             calibration = checked_calibration(backend, record.calibration())
-            cleanup.enter_context(threadpool_limits(1, "blas"))
+            cleanup.enter_context(single_threaded())
             hub = Hub(self.address, config.link.heartbeat_s, config.link.timeout_s, self.access)
             cleanup.push(
                 lambda kind, error, _: hub.close(str(error) or "it was interrupted." if kind else "")

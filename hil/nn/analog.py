@@ -1,22 +1,47 @@
 """A torch layer whose products come from a bench."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import nn
 from torch.nn import functional
 
 from hil.bench.geometry import PADDING_MODES
 from hil.bench.seam import Bench, Epsilon, Layer
 from hil.errors import InputError
+from hil.hashing import scrambled
 from hil.nn.survey import Seen, batched, geometry_of, shaped_bias
 
 Scorer = Callable[[Layer, int, np.ndarray, np.ndarray], None]
 """Takes a layer, a client, and the exact and the analog products."""
 
 _CHUNK_VALUES = 1 << 23
+_POOL = 1 << 22
+
+
+@cache
+def _pool(width: int) -> np.ndarray:
+    """Every run of `width` values in one long draw."""
+    return (
+        sliding_window_view(_pool(1).ravel(), width)
+        if width > 1
+        else np.random.default_rng(0).standard_normal((_POOL, 1), np.float32)
+    )
+
+
+def _gaussian(seed: int, count: int, width: int, is_complex: bool) -> np.ndarray:
+    """Noise (count, width) of unit power. Drawing it afresh would cost more than the network itself, so each row
+    is a run picked at random from a pool."""
+    if is_complex:
+        return _gaussian(seed, count, 2 * width, False).view(np.complex64) * np.float32(0.5**0.5)
+    if width > _POOL // 16:
+        return np.random.default_rng(seed).standard_normal((count, width), np.float32)
+    runs = _pool(width)
+    return runs[scrambled(np.arange(seed, seed + count, dtype=np.uint64)) % np.uint64(len(runs))]
 
 
 class _Shared:
@@ -133,15 +158,16 @@ class AnalogLayer(nn.Module):
         """The paper's baseband equation, in torch."""
         g, clients = self.geometry, self._on.bench.clients
         batch = exact[None] if exact.ndim == g.dimensions + 1 else exact
-        each = batch[0].numel() // len(self.weight)
-        counts = [each * len(range(k, len(batch), clients)) for k in range(clients)]
+        count, width = len(batch), batch.numel() // len(batch)
+        each = width // self.weight.shape[0]
+        counts = [each * len(range(k, count, clients)) for k in range(clients)]
         drawn = [layer.gaussian_noise(counts) for layer in self.layers]
-        sizes = torch.from_numpy(np.array([size for size, _ in drawn]).T).to(exact.real.dtype)
-        noise = torch.randn(
-            batch.shape, dtype=exact.dtype, generator=torch.Generator().manual_seed(drawn[0][1])
+        sizes = np.array([size for size, _ in drawn], np.float32).T.take(
+            np.arange(count), axis=0, mode="wrap"
         )
-        by_group = noise.view(len(batch), g.groups, -1)
-        by_group *= sizes[torch.arange(len(batch)) % clients, :, None]
+        by_group = _gaussian(drawn[0][1], count, width, exact.is_complex())
+        by_group = by_group.reshape(count, g.groups, -1)
+        by_group *= sizes[:, :, None]
         if self.scorer is not None:
             products = (
                 (batch - shaped_bias(self.bias, g.dimensions)).detach().cpu().reshape(by_group.shape).numpy()
@@ -149,8 +175,8 @@ class AnalogLayer(nn.Module):
             for group, layer in enumerate(self.layers):
                 for k in range(min(clients, len(batch))):
                     part = products[k::clients, group]
-                    self.scorer(layer, k, part, part + by_group[k::clients, group].numpy())
-        return noise.to(exact.device).view(exact.shape).add_(exact)
+                    self.scorer(layer, k, part, part + by_group[k::clients, group])
+        return exact.add_(torch.from_numpy(by_group.reshape(exact.shape)).to(exact.device))
 
     def extra_repr(self) -> str:
         return f"weight={tuple(self.weight.shape)}, bench={self._on.bench.config.name!r}"
