@@ -15,7 +15,8 @@ _SOUNDINGS = 5
 
 
 def _trend(seconds: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
-    """The value at the first sounding and its change a second, from a line through (soundings, ...) values."""
+    """The value at the first sounding and its change a second, from a line through (soundings, ...)
+    values."""
     slope, start = np.polyfit(seconds - seconds[0], values, 1)
     return start, slope
 
@@ -45,7 +46,10 @@ def _antennas(
 
 
 def measure_array(bench: RadioBench, span_s: float) -> list[dict[str, Any]]:
-    """Sound several times over a span. A path includes its cable or its air, so each client has its own figures."""
+    """Sound several times over a span.
+
+    A path includes its cable or its air, so each client has its own figures.
+    """
     station, clients = bench.station, bench.station.clients
     fits, rate = bench.fits(clients), station.tuning.sample_rate_hz
     noise, start = stepping.noise(station, clients), station.radio.now()

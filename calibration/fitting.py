@@ -43,9 +43,9 @@ def _usable(sweep: Sweep, floor_dbm: float | None) -> tuple[Cells, float | None]
         ):
             return clear, floor_dbm
     raise DeadCableError(
-        f"{sweep.name} looks like a dead cable: the IF (median {np.median(cells.if_dbm):.0f} dBm) does not rise with "
-        "both the LO and the RF. Check the three cables, that the IF is read at the difference frequency, and "
-        "that the sweep starts well below saturation."
+        f"{sweep.name} looks like a dead cable: the IF (median {np.median(cells.if_dbm):.0f} dBm) does not "
+        "rise with both the LO and the RF. Check the three cables, that the IF is read at the difference "
+        "frequency, and that the sweep starts well below saturation."
     )
 
 
@@ -130,8 +130,8 @@ def fit_sweep(
         )
     elif not touches:
         notes.append(
-            f"{sweep.name} starts at {first:.1f} dBm of LO, where the mixer already compresses, so it shows no "
-            "threshold and no a_max. Start the sweep at least 10 dB lower."
+            f"{sweep.name} starts at {first:.1f} dBm of LO, where the mixer already compresses, so it shows "
+            "no threshold and no a_max. Start the sweep at least 10 dB lower."
         )
     else:
         threshold = saturation[0] - rho_db

@@ -38,7 +38,10 @@ def _scatter(values: np.ndarray) -> float:
 
 
 def _smooth(lo: np.ndarray, gain: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Penalise the third derivative, as hard as gives the least expected error. Also gives standard errors."""
+    """Penalise the third derivative, as hard as gives the least expected error.
+
+    Also gives standard errors.
+    """
     penalty = np.eye(len(lo))
     for order in (1, 2, 3):
         penalty = np.diff(penalty, axis=0) / ((lo[order:] - lo[:-order]) / order)[:, None]

@@ -34,10 +34,29 @@ _HOMES = {
 }
 
 __all__ = [
-    "Bench", "Calibration", "Design", "DesignProblem", "DeviceError", "HilError", "InfeasibleError", "InputError",
-    "Layer", "MixerFit", "OperatingPoint", "calibrate_array", "calibrate_mixer", "convert", "describe",
-    "epsilon_for_bits", "fit_sweep", "load_results", "mixed_precision", "open_bench", "solve", "solve_many",
-]  # fmt: skip
+    "Bench",
+    "Calibration",
+    "Design",
+    "DesignProblem",
+    "DeviceError",
+    "HilError",
+    "InfeasibleError",
+    "InputError",
+    "Layer",
+    "MixerFit",
+    "OperatingPoint",
+    "calibrate_array",
+    "calibrate_mixer",
+    "convert",
+    "describe",
+    "epsilon_for_bits",
+    "fit_sweep",
+    "load_results",
+    "mixed_precision",
+    "open_bench",
+    "solve",
+    "solve_many",
+]
 
 
 def __getattr__(name: str) -> Any:

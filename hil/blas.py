@@ -1,4 +1,7 @@
-"""One thread for BLAS. Our matrices are small, and numpy's and scipy's pools of threads spin against each other."""
+"""One thread for BLAS.
+
+Our matrices are small, and numpy's and scipy's pools of threads spin against each other.
+"""
 
 import threading
 from collections.abc import Iterator

@@ -39,7 +39,8 @@ def side_by_side(name: str, problems: list[hil.DesignProblem]) -> None:
     print(f"{name} (the power limit binds in {binding} of {len(problems)})")
     print(f"  cvxpy, rebuilt {rebuilt:.0f} ms; cvxpy, parameters {parameters:.0f} ms")
     print(
-        f"  ours {ours:.2f} ms, {rebuilt / ours:.0f} times faster; in a batch {each:.2f} ms, {rebuilt / each:.0f} times"
+        f"  ours {ours:.2f} ms, {rebuilt / ours:.0f} times faster; "
+        f"in a batch {each:.2f} ms, {rebuilt / each:.0f} times"
     )
     print(f"  our objective over theirs: {min(ratios):.4f} to {max(ratios):.4f}")
 
@@ -61,7 +62,8 @@ def growth(antennas: int, clients: int) -> None:
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     print(
-        f"  {antennas:4} antennas, {clients:3} clients: {whole:7.2f} ms, of which factorising {factorising:5.2f}; peak {peak:5.2f} MB"
+        f"  {antennas:4} antennas, {clients:3} clients: "
+        f"{whole:7.2f} ms, of which factorising {factorising:5.2f}; peak {peak:5.2f} MB"
     )
 
 

@@ -73,5 +73,6 @@ if __name__ == "__main__":
     for count in (1, 10, 50):
         times = latencies_ms(count)
         print(
-            f"{count:2} clients: median {np.median(times):.2f} ms, 99th percentile {np.quantile(times, 0.99):.2f} ms"
+            f"{count:2} clients: median {np.median(times):.2f} ms, 99th percentile "
+            f"{np.quantile(times, 0.99):.2f} ms"
         )

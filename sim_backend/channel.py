@@ -44,7 +44,11 @@ def draw_paths(config: BenchConfig, sim: SimSettings, seed: int, client: int) ->
     """One client's paths. They do not depend on how many other clients there are."""
     antennas, rng = config.base_station.antennas, np.random.default_rng([seed, 1, client])
     untold = amplitude(-of_client(sim.lo_loss_db, client))
-    distance = rng.uniform(*sorted(sim.distance_m)) if isinstance(sim.distance_m, tuple) else sim.distance_m
+    distance = (
+        rng.uniform(min(sim.distance_m), max(sim.distance_m))
+        if isinstance(sim.distance_m, tuple)
+        else sim.distance_m
+    )
     height = sim.bs_height_m - sim.client_height_m
     if sim.channel == "cable":
         direct, seen, loss_db = np.ones(antennas, complex), True, config.settings_of(client).lo_path_loss_db

@@ -71,7 +71,8 @@ class Receiver:
         )
 
     def receive(self, samples: np.ndarray, at: int, frequency: float, gain: float, noise: float) -> None:
-        """In place: turn by `frequency` cycles a sample, scale to full scale, and add noise of that amplitude."""
+        """In place: turn by `frequency` cycles a sample, scale to full scale, and add noise of that
+        amplitude."""
         size = kernels.KNOT_SAMPLES
         knots = np.arange(at // size, (at + len(samples) - 1) // size + 2)
         phase = self._phase + frequency * size * knots + self._wander[knots % len(self._wander)]

@@ -89,7 +89,8 @@ def receive(
 
 @compiled
 def mix(rf: np.ndarray, lo: np.ndarray, rf_at: np.ndarray, lo_at: np.ndarray, ratios: np.ndarray) -> None:
-    """rf becomes rf conj(lo) G / |lo|, with that ratio read from a table at these fractional rows and columns."""
+    """rf becomes rf conj(lo) G / |lo|, with that ratio read from a table at these fractional rows
+    and columns."""
     for n in range(len(rf)):
         row, column = int(lo_at[n]), int(rf_at[n])
         down, across = lo_at[n] - np.float32(row), rf_at[n] - np.float32(column)

@@ -26,7 +26,10 @@ _NEGLIGIBLE_DB = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Mixer:
-    """`curve` is G at weak RF. `compression_db` (LO, RF), on the table's grid, is what strong RF takes off."""
+    """`curve` is G at weak RF.
+
+    `compression_db` (LO, RF), on the table's grid, is what strong RF takes off.
+    """
 
     curve: GainCurve
     compression_db: np.ndarray | None = None
@@ -66,7 +69,8 @@ def _from_sweep(path: Path, modified: int) -> Mixer:
     columns = [cells[cells.column == column] for column in np.unique(cells.column)]
     if len(columns) < 4 or np.ptp(cells.lo_dbm) < 6:
         raise InputError(
-            f"{path} has {len(columns)} LO levels clear of the noise. A simulated mixer needs at least 4, over 6 dB."
+            f"{path} has {len(columns)} LO levels clear of the noise. "
+            "A simulated mixer needs at least 4, over 6 dB."
         )
     levels = np.array([column.lo_dbm.mean() for column in columns])
     gains = np.array([np.interp(_LEVELS, column.rf_dbm, column.gain_db) for column in columns])
@@ -74,7 +78,7 @@ def _from_sweep(path: Path, modified: int) -> Mixer:
     bent = abs(np.median(gains - gains[:, :1], axis=0)) > max(
         0.01, float(np.median(abs(np.diff(gains[:, 0], 2)))) / 3
     )
-    weak_rows = (_LEVELS >= cells.rf_dbm.min() - TABLE_STEP_DB) & (np.cumsum(bent) == 0)
+    weak_rows = (cells.rf_dbm.min() - TABLE_STEP_DB <= _LEVELS) & (np.cumsum(bent) == 0)
     weak_rows[0] |= not weak_rows.any()
     weak = gains[:, weak_rows].mean(axis=1)
     compression = (gains - weak[:, None]) * (np.cumsum(bent) > 0)
@@ -93,6 +97,7 @@ def load_mixer(sim: SimSettings, client: int) -> Mixer:
     path = RINGS.get(name.lower(), Path(name))
     if not path.exists() and not path.suffix:
         raise InputError(
-            f"sim.mixer is {name!r}, which is no mixer and no file. {suggest(name, [*RINGS, 'ideal', 'clipped'])}"
+            f"sim.mixer is {name!r}, which is no mixer and no file. "
+            f"{suggest(name, [*RINGS, 'ideal', 'clipped'])}"
         )
     return _from_sweep(path, path.stat().st_mtime_ns if path.exists() else 0)

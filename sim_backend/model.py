@@ -157,7 +157,8 @@ class ModelLayer(Layer):
         return self._point
 
     def _count(self, vectors: tuple[int, ...]) -> None:
-        """The `transmitted` count is that of the frames, and the RF power, that a waveform would have needed."""
+        """The `transmitted` count is that of the frames, and the RF power, that a waveform would
+        have needed."""
         energy, loaded = self._bench._energy, self._loaded
         self._count_paper(energy, vectors)
         noise_gain = float(loaded.noise_gains.sum())

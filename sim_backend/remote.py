@@ -32,7 +32,7 @@ class _AirMessage(Struct, tag=True, frozen=True, eq=False):
     pass
 
 
-class _Call(_AirMessage):
+class _Call(_AirMessage, frozen=True):
     client: int
     method: Literal[
         "tune", "set_tx_gain", "set_rx_gain", "now", "transmit", "capture", "wait", "stop", "settings"
@@ -41,7 +41,7 @@ class _Call(_AirMessage):
     samples: np.ndarray | None = None
 
 
-class _Result(_AirMessage):
+class _Result(_AirMessage, frozen=True):
     value: Any = None
     samples: np.ndarray | None = None
     error: str = ""

@@ -93,7 +93,7 @@ def sim_settings(config: BenchConfig) -> SimSettings:
     for name in ("mixer", "noise_figure_db", "lo_loss_db", "rf_loss_db", "if_loss_db", "clock_ppm"):
         if isinstance(value := getattr(settings, name), list) and len(value) != config.clients.count:
             raise InputError(
-                f"{config._origins.get(f'sim.{name}', config.name)}: sim.{name} has {len(value)} values. "
+                f"{config.origin(f'sim.{name}')}: sim.{name} has {len(value)} values. "
                 f"Give one, or one for each of {config.clients.count} clients."
             )
     return settings

@@ -54,9 +54,13 @@ class Backend(ABC):
         return None
 
     def serve(self, first_port: int) -> tuple[dict[str, list[str]], dict[str, str]]:
-        """Serve emulated radios to other programs. Returns their addresses by bench key, and any environment."""
+        """Serve emulated radios to other programs.
+
+        Returns their addresses by bench key, and any environment.
+        """
         raise InputError(
-            f"{self.config.name} has no emulated radios. Use emulated-iio, emulated-soapy, or --set backend=emulator."
+            f"{self.config.name} has no emulated radios. "
+            "Use emulated-iio, emulated-soapy, or --set backend=emulator."
         )
 
     def close(self) -> None:
@@ -67,7 +71,7 @@ def connect(config: BenchConfig, seed: int) -> Backend:
     found = {point.name: point for point in entry_points(group="rf_hil.backends")}
     if config.backend not in found:
         raise InputError(
-            f"{config._origins.get('backend', config.name)}: backend is {config.backend!r}, which is not "
+            f"{config.origin('backend')}: backend is {config.backend!r}, which is not "
             f"installed. {suggest(config.backend, sorted(found))}"
         )
     return found[config.backend].load()(config, seed)

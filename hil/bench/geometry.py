@@ -35,14 +35,14 @@ class Geometry:
         images = batch[:, :, None] if self.dimensions == 1 else batch
         edges = (0, 0), (0, 0), (self.top, self.bottom), (self.left, self.right)
         if self.padding_mode:
-            images = np.pad(images, edges, ("reflect", "edge", "wrap")[self.padding_mode - 1])  # type: ignore[call-overload]
+            images = np.pad(images, edges, ("reflect", "edge", "wrap")[self.padding_mode - 1])
         elif any(map(any, edges)):
             images = np.pad(images, edges, constant_values=fill)
         reach = (
             (self.kernel_height - 1) * self.dilation_down + 1,
             (self.kernel_width - 1) * self.dilation_across + 1,
         )
-        view = sliding_window_view(images, reach, axis=(2, 3))  # type: ignore[call-overload]
+        view = sliding_window_view(images, reach, axis=(2, 3))
         return view[
             :, :, :: self.stride_down, :: self.stride_across, :: self.dilation_down, :: self.dilation_across
         ]

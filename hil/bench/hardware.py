@@ -25,7 +25,8 @@ def check_model(config: BenchConfig, client: int | None) -> tuple[str, str]:
     own, section = device_of(config, client)
     if own.driver is None or own.model not in MODELS[own.driver]:
         raise InputError(
-            f"{config._origins.get('', config.name)}: [{section}] has driver {own.driver!r} and model {own.model!r}. Give "
+            f"{config.origin()}: "
+            f"[{section}] has driver {own.driver!r} and model {own.model!r}. Give "
             + " or ".join(
                 f'driver = "{driver}" with one of {", ".join(models)}' for driver, models in MODELS.items()
             )
@@ -34,8 +35,9 @@ def check_model(config: BenchConfig, client: int | None) -> tuple[str, str]:
     waveform, most = config.waveform, config.radio.buffer_samples // 2
     if own.driver == "iio" and max(waveform.pilot_interval_samples, waveform.max_symbol_samples) > most:
         raise InputError(
-            f"{config._origins.get('', config.name)}: an IIO radio could lose a whole buffer between two pilots. Keep "
-            f"waveform.pilot_interval_samples and max_symbol_samples at {most} or less, or raise radio.buffer_samples."
+            f"{config.origin()}: an IIO radio could lose a whole buffer between two "
+            f"pilots. Keep waveform.pilot_interval_samples and max_symbol_samples at {most} or less, or "
+            "raise radio.buffer_samples."
         )
     return own.driver, own.model
 
@@ -43,7 +45,7 @@ def check_model(config: BenchConfig, client: int | None) -> tuple[str, str]:
 def check_device(config: BenchConfig, client: int | None) -> None:
     """Refuse what is wrong with a radio's section before any library sees it."""
     (own, section), (driver, model) = device_of(config, client), check_model(config, client)
-    place = f"{config._origins.get(f'{section}.address', config._origins.get('', config.name))}: {section}.address"
+    place = f"{config.origin(f'{section}.address')}: {section}.address"
     if not any(own.address):
         raise InputError(f"{place} is empty. Write the address of that radio; none is ever guessed.")
     for address in own.address:
@@ -52,8 +54,8 @@ def check_device(config: BenchConfig, client: int | None) -> None:
         client is not None or model != "uhd" or not (own.clock_source and own.time_source)
     ):
         raise InputError(
-            f"{place} lists {len(own.address)} radios. Only a base station of USRPs can, with clock_source and "
-            "time_source set: nothing else aligns their samples."
+            f"{place} lists {len(own.address)} radios. Only a base station of USRPs can, with clock_source "
+            "and time_source set: nothing else aligns their samples."
         )
 
 
@@ -75,8 +77,9 @@ class Hardware(Backend):
         check_device(self.config, client)
         if not (self.config.allow_transmit or self.listen_only):
             raise InputError(
-                f"{self.config._origins.get('', self.config.name)}: allow_transmit is false, so nothing was sent. Check "
-                "the pads and limits with hil doctor, then set allow_transmit = true in the bench file."
+                f"{self.config.origin()}: allow_transmit is false, so nothing was "
+                "sent. Check the pads and limits with hil doctor, then set allow_transmit = true in the "
+                "bench file."
             )
         return open_radio(self.config, client, device_of(self.config, client)[0].address)
 

@@ -127,9 +127,8 @@ def load_bench(bench: StrPath = "lab", overrides: Overrides = ()) -> BenchConfig
 
 
 def with_overrides(config: BenchConfig, overrides: Overrides) -> BenchConfig:
-    whole = config._origins.get("", config.name)
-    entries = {name: (value, config._origins.get(name, whole)) for name, value in _leaves(config.stored())}
-    return _assemble(entries, overrides, whole)
+    entries = {name: (value, config.origin(name)) for name, value in _leaves(config.stored())}
+    return _assemble(entries, overrides, config.origin())
 
 
 def as_toml(table: Mapping[str, Any]) -> str:

@@ -209,6 +209,10 @@ class BenchConfig(Section):
                 )
         return self
 
+    def origin(self, name: str = "") -> str:
+        """Where a key was set, for an error message; the bench's file if it was not."""
+        return self._origins.get(name, self._origins.get("", self.name))
+
     def settings_of(self, client: int) -> ClientSettings:
         """The settings of a client, counted from 0."""
         own = self.client.get(client + 1, ClientSettings())

@@ -99,7 +99,8 @@ class Layer(ABC):
         outputs, width = self.weights.shape
         if len(inputs) != len(self.point.clients):
             raise InputError(
-                f"{self.name} got {len(inputs)} inputs. Give one for each of {len(self.point.clients)} clients."
+                f"{self.name} got {len(inputs)} inputs. "
+                f"Give one for each of {len(self.point.clients)} clients."
             )
         empty = np.empty((0, width), self.weights.dtype)
         checked = [
@@ -110,7 +111,8 @@ class Layer(ABC):
             check_width(self.weights, x)
             if self.operands.real and np.iscomplexobj(x):
                 raise InputError(
-                    f"{self.name} was calibrated on real inputs, and got complex ones. Load it again with those."
+                    f"{self.name} was calibrated on real inputs, and got complex ones. "
+                    "Load it again with those."
                 )
         check_outputs(sum(map(len, checked)) * outputs)
         least = np.float32 if self.operands.real else np.complex64
@@ -272,7 +274,10 @@ class Bench(ABC):
         lo_dbm: float | None = None,
         rf_dbm: float | None = None,
     ) -> np.ndarray:
-        """Every client's estimate of inputs @ weights.T, as clients x P x M. Arguments are those of `load`."""
+        """Every client's estimate of inputs @ weights.T, as clients x P x M.
+
+        Arguments are those of `load`.
+        """
         w, x = check_operands(weights, inputs)
         check_outputs(self.clients * len(x) * len(w))
         layer = self.load(w, x, epsilon, lo_dbm=lo_dbm, rf_dbm=rf_dbm)

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -63,13 +63,14 @@ def client(
                 own=mine,
                 captures=captures,
             )
-        summary = {"client": number} | (mine.summary() if mine else {})
+        summary: dict[str, Any] = {"client": number} | (mine.summary() if mine else {})
     if json:
         return print_json(summary)
     say(f"Client {number} is done.")
     if mine:
         say(
-            f"Its {summary['images']} images, with accuracy {percent(summary['accuracy'])}: {' '.join(map(str, summary['predictions']))}"
+            f"Its {summary['images']} images, with accuracy {percent(summary['accuracy'])}: "
+            f"{' '.join(map(str, summary['predictions']))}"
         )
 
 

@@ -19,7 +19,8 @@ _CLEAN_UP_S = 10.0
 
 app = typer.Typer(
     help="A hardware-in-the-loop SDR testbed for analog RF computing. Start with: hil run",
-    epilog="Exit codes: 0 done, 2 bad input, 3 target cannot be met, 4 device or link fault, 130 interrupted.",
+    epilog="Exit codes: 0 done, 2 bad input, 3 target cannot be met, 4 device or link fault, 130 "
+    "interrupted.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -71,7 +72,8 @@ class _Stderr:
 
 
 def _unwind_on_signals() -> None:
-    """Every signal leaves through the `with` blocks that turn transmitters off, and a second cannot cut that short."""
+    """Every signal leaves through the `with` blocks that turn transmitters off, and a second cannot
+    cut that short."""
     last = -_CLEAN_UP_S
 
     def leave(number: int, frame: Any) -> None:
@@ -94,7 +96,8 @@ def invoke(arguments: list[str]) -> int:
             raise InputError("This host ran out of memory. Use a smaller layer, batch or bench.") from None
         except OSError as error:
             raise InputError(
-                f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, its permissions and the free space."
+                f"{error.filename or 'A file'}: {error.strerror or error}. "
+                "Check the path, its permissions and the free space."
             ) from None
     except HilError as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)

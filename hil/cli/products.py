@@ -83,7 +83,8 @@ def mvm(
         )
     print_table([{key.removesuffix("_root_nmse"): value for key, value in row.items()} for row in clients])
     say(
-        f"Modelled energy: {energy['paper']:.1f} fJ/MAC by the paper's count, {energy['transmitted']:.1f} as transmitted.",
+        f"Modelled energy: {energy['paper']:.1f} fJ/MAC by the paper's count, {energy['transmitted']:.1f} as "
+        "transmitted.",
         f"Wrote {' x '.join(map(str, y.shape))} values to {written}.",
         *[RELATIVE_NOTE] * (units == "relative"),
         PROVENANCE[opened.kind],
@@ -142,7 +143,8 @@ def design(
     matrix, shape = matrix.T if transpose else matrix, (int(sizes[0]), int(sizes[1]), int(sizes[2]))
     if matrix.shape[1] > MAX_CLIENTS:
         raise InputError(
-            f"{channels} gives {matrix.shape[1]} clients; the limit is {MAX_CLIENTS}. If they are antennas, use --transpose."
+            f"{channels} gives {matrix.shape[1]} clients; the limit is {MAX_CLIENTS}. "
+            "If they are antennas, use --transpose."
         )
     path = o.output_file(out, "design.json", channels, calibration)
     problem = problem_for(config, matrix, o.numbers(epsilon, "--epsilon"), shape, checked, kappa, a_max)
@@ -162,7 +164,8 @@ def design(
         else ""
     )
     say(
-        f"Base station   {summary['antennas']} antennas, {summary['bs_power_dbm']:.2f} dBm, {summary['bs_energy_j']:.4g} J",
+        f"Base station   {summary['antennas']} antennas, {summary['bs_power_dbm']:.2f} dBm, "
+        f"{summary['bs_energy_j']:.4g} J",
         f"Objective      {found.objective:.6g} J{gap}",
         f"Active limits  {'; '.join(limits) or 'none'}",
         f"Design         {written}",

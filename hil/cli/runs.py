@@ -90,7 +90,8 @@ def _check_resume(context: typer.Context) -> None:
         source = context.get_parameter_source(parameter.name or "")
         if parameter.name not in _FREE_ON_RESUME and source and source.name == "COMMANDLINE":
             raise InputError(
-                f"--resume keeps the options that it began with. Leave out {parameter.opts[0]}, or start anew."
+                "--resume keeps the options that it began with. "
+                f"Leave out {parameter.opts[0]}, or start anew."
             )
 
 
@@ -101,7 +102,8 @@ def _resumable(context: typer.Context, folder: Path) -> Iterator[None]:
     except (HilError, SystemExit) as error:
         if (folder / "journal.jsonl").exists() and "in use" not in str(error):
             error.add_note(
-                f"What was finished is kept. Go on with: hil {context.info_name} --resume {shlex.quote(str(folder))}"
+                "What was finished is kept. Go on with: "
+                f"hil {context.info_name} --resume {shlex.quote(str(folder))}"
             )
         raise
 
@@ -147,11 +149,15 @@ def _print_run(summary: dict[str, Any], report: Path) -> None:
 
     print_table(layer_rows(summary))
     energy, (low, high) = summary["client_fj_per_mac"], summary["accuracy_interval"] or (None, None)
-    accuracy = f"{percent(summary['accuracy'])} (95% interval {percent(low)} to {percent(high)}), against {percent(summary['digital_accuracy'])} digital"
+    accuracy = (
+        f"{percent(summary['accuracy'])} (95% interval {percent(low)} to {percent(high)}), against "
+        f"{percent(summary['digital_accuracy'])} digital"
+    )
     unlabelled = f"no labels; {percent(summary['agreement'])} of the classes agree with digital"
     say(
         f"Accuracy  {unlabelled if low is None else accuracy}, on {summary['images']} images",
-        f"Energy    {energy['paper']:.1f} fJ/MAC by the paper's count, {energy['transmitted']:.1f} as transmitted; digital is {summary['digital_fj_per_mac']:,.0f}",
+        f"Energy    {energy['paper']:.1f} fJ/MAC by the paper's count, {energy['transmitted']:.1f} as "
+        f"transmitted; digital is {summary['digital_fj_per_mac']:,.0f}",
         f"Airtime   {summary['airtime_s']:.3g} s",
         *(f"Digital   {name}: {reason}" for name, reason in summary["digital_layers"].items()),
         f"Report    {report}",

@@ -119,11 +119,13 @@ def replay(
     if not found["matches"]:
         raise InputError(
             f"The captures in {folder} do not give the run's outputs: products differ by up to "
-            f"{found['largest_difference']:.2g}. Restore the files, or replay with the release that made them."
+            f"{found['largest_difference']:.2g}. "
+            "Restore the files, or replay with the release that made them."
         )
     if json:
         return print_json(found)
     say(
-        f"Decoded {found['captures']} captures. Their products differ from the run's by at most {found['largest_difference']:.2g}."
+        f"Decoded {found['captures']} captures. "
+        f"Their products differ from the run's by at most {found['largest_difference']:.2g}."
     )
     say(*[f"All {found['images']} images got the same class again."] * bool(found["images"]))

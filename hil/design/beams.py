@@ -50,7 +50,8 @@ class Array:
                 beam = self._flat(beamformer, wanted if spread_db == _SPREADS_DB[0] else None)
                 return beam.scaled(1 / np.max(beam.levels / wanted))
         raise InfeasibleError(
-            "No beam reaches every client: one hears next to nothing. Check its antenna or LO cable with hil doctor."
+            "No beam reaches every client: one hears next to nothing. "
+            "Check its antenna or LO cable with hil doctor."
         )
 
     def least_energy(

@@ -142,7 +142,7 @@ def _minimise(
             break
         for i in range(x.size):
             trial[i] = x[i] + step[i]
-        trial_merit, trial_objective = _merit(data, trial, trial_a, trial_c, y, rho)
+        trial_merit, _ = _merit(data, trial, trial_a, trial_c, y, rho)
         # A decrease this small drowns in rounding, and so near the minimum the model is exact.
         ratio = (merit - trial_merit) / predicted if predicted > 1e-13 * (1 + abs(merit)) else 1.0
         length = np.sqrt(_dot(step, step))

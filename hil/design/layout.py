@@ -152,7 +152,8 @@ class Loaded:
         return max(rf_mw, _PILOT_SNR * noise_over_gain / band / min(max(error, 1e-3), 0.2) ** 2)
 
     def frames(self, vectors: int) -> Iterator[tuple[int, int, Frame]]:
-        """The bursts that multiply so many vectors: the first tile, the first vector and the frame of each."""
+        """The bursts that multiply so many vectors: the first tile, the first vector and the frame
+        of each."""
         tones, count = self.tiling.tones, self.tiling.count
         longest = min(MAX_BURST_SAMPLES, _MAX_PERIOD_SAMPLES // self.waveform.antennas)
         tiles = even_split(count, max(1, longest // tones.length))[1]

@@ -20,7 +20,10 @@ _PLAIN_BACK_OFF_DB = (0, 1.5, 3, 4.5, 6, 8, 10, 13, 16, 20, 30)
 _PREDISTORTED_BACK_OFF_DB = (0, 2, 4, 7, 12)
 _TRIAL_TONES = 12_000
 _FLOOR_SHARE, _HURRIED_FLOOR_SHARE, _LARGE_LAYER = 1 / 6, 0.45, 1 << 18
-"""Predistortion stops at this share of the target. A large layer trades a little RF power for a quick start."""
+"""Predistortion stops at this share of the target.
+
+A large layer trades a little RF power for a quick start.
+"""
 _WEAKEST_RF = 10 ** (-90 / 20)
 _LEVEL_STEP_DB = 0.25
 _RESIDUAL_MARGIN = 1.2
@@ -107,7 +110,10 @@ def pilot_for(tones: ToneMap, beam: Beam, index: int, curve: GainCurve) -> tuple
 
 
 class Planner:
-    """Plans layers for one sounding. `cache` holds one layer's predistorted spectra from sounding to sounding."""
+    """Plans layers for one sounding.
+
+    `cache` holds one layer's predistorted spectra from sounding to sounding.
+    """
 
     def __init__(
         self, array: Array, sites: Sequence[Site], costs: tuple[float, float], predistort: bool
@@ -256,12 +262,9 @@ class Planner:
 
     def nearest(self, loaded: Loaded, targets: np.ndarray, wander: float, cache: dict) -> Plan:
         """The plan of least energy that meets each client's target, or else the one that comes nearest."""
-        ask, everything, plans = (
-            _Ask(loaded, targets, wander, cache, _FLOOR_SHARE),
-            np.arange(loaded.tiling.count),
-            [],
-        )
-        trials = []
+        ask, everything = _Ask(loaded, targets, wander, cache, _FLOOR_SHARE), np.arange(loaded.tiling.count)
+        plans: list[Plan] = []
+        trials: list[Plan] = []
         if loaded.operands.weights.size > _LARGE_LAYER:
             hurried = replace(ask, floor_share=_HURRIED_FLOOR_SHARE)
             if trials := [plan for plan in self._trials(hurried) if _meets(plan, targets)]:

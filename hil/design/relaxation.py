@@ -1,6 +1,7 @@
 """The semidefinite relaxation, f f^H replaced by any X >= 0: lower bounds and proofs of infeasibility."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -25,7 +26,7 @@ class _Relaxation:
         # A real matrix of twice the size stands for the complex one, and solves faster.
         x = cp.Variable((2 * self.size,) * 2, PSD=True)
         parts = [np.vstack([part.real, part.imag]) for part in (channels, 1j * channels)]
-        self.levels = sum(cp.sum(cp.multiply(part, x @ part), axis=0) for part in parts)
+        self.levels: Any = sum(cp.sum(cp.multiply(part, x @ part), axis=0) for part in parts)
         self.power = cp.trace(x)
         self.limits: dict[str, cp.Constraint] = {}
         if np.isfinite(problem.a_max).any():

@@ -15,6 +15,7 @@ from hil.design.problem import Design, DesignProblem
 from hil.errors import InfeasibleError, InputError, suggest
 
 METHODS = ("fast", "sca")
+_CLIENTS_WORTH_A_THREAD = 20
 
 
 @single_threaded()
@@ -73,10 +74,12 @@ def solve(
 def solve_many(
     problems: Iterable[DesignProblem], *, workers: int | None = None
 ) -> list[Design | InfeasibleError]:
-    """Solve each problem as `solve` does, on several cores. An infeasible one gives its error in its place."""
+    """Solve each problem as `solve` does. An infeasible one gives its error in its place."""
     problems = list(problems)
-    with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
-        found = list(pool.map(search, problems))
+    # A small problem spends much of its time in Python, where threads only get in each other's way.
+    large = any(problem.channels.shape[1] >= _CLIENTS_WORTH_A_THREAD for problem in problems)
+    with ThreadPoolExecutor(workers or (os.cpu_count() if large else 1)) as pool:
+        found = list(pool.map(search, problems)) if workers or large else list(map(search, problems))
     return [
         explain(p) if f is None else Design(p, f, p.scalings(f), p.objective(f))
         for p, f in zip(problems, found, strict=True)

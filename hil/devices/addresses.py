@@ -12,12 +12,14 @@ _SOAPY_IDENTIFIERS = ("serial", "addr", "resource")
 def check_iio(address: str, place: str) -> None:
     if not re.fullmatch(r"ip:[A-Za-z0-9][\w.-]*(:\d{1,5})?|usb:\d+\.\d+(\.\d+)?|local:", address):
         raise InputError(
-            f"{place} is {address!r}, which names no one radio. Write ip:HOST, ip:HOST:PORT, usb:BUS.DEVICE.INTERFACE or local:."
+            f"{place} is {address!r}, which names no one radio. "
+            "Write ip:HOST, ip:HOST:PORT, usb:BUS.DEVICE.INTERFACE or local:."
         )
 
 
 def resolve_iio(address: str, name: str) -> str:
-    """The URI with a numeric host, as libiio would fall back on discovery for a name that it cannot resolve."""
+    """The URI with a numeric host, as libiio would fall back on discovery for a name that it cannot
+    resolve."""
     check_iio(address, name)
     if not address.startswith("ip:"):
         return address
@@ -33,7 +35,8 @@ def parse_soapy(address: str, place: str) -> dict[str, str]:
     arguments = {key.strip(): value.strip() for key, _, value in pairs}
     if not (arguments.get("driver") and any(map(arguments.get, _SOAPY_IDENTIFIERS))):
         raise InputError(
-            f"{place} is {address!r}, which names no one radio. Give a driver and a serial or addr, as in driver=uhd,addr=HOST."
+            f"{place} is {address!r}, which names no one radio. "
+            "Give a driver and a serial or addr, as in driver=uhd,addr=HOST."
         )
     return arguments
 

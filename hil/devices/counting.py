@@ -107,7 +107,8 @@ class CountedStream:
             self._changed.notify_all()
 
     def _align(self) -> None:
-        """Set the receive count from the transmit count, at the start and after lost buffers have parted them."""
+        """Set the receive count from the transmit count, at the start and after lost buffers have
+        parted them."""
         gap = self._pushed - self._received
         if self._aligned and -self._size <= gap <= (2 * KERNEL_BUFFERS + 3) * self._size:
             return
@@ -156,7 +157,10 @@ class CountedStream:
             self._until(lambda: self._pushed >= until + KERNEL_BUFFERS * self._size)
 
     def drop(self) -> int:
-        """Forget the queued bursts. Returns the index up to which the radio's own queue may still hold one."""
+        """Forget the queued bursts.
+
+        Returns the index up to which the radio's own queue may still hold one.
+        """
         with self._changed:
             self._bursts = []
             return self._cursor

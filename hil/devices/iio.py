@@ -45,7 +45,8 @@ def silence(context: Any) -> None:
 
 
 class IioRadio:
-    """Settings go through a connection of their own, so that the radio can be turned off whatever a stream does."""
+    """Settings go through a connection of their own, so that the radio can be turned off whatever a
+    stream does."""
 
     kind: Kind = "physical"
 
@@ -97,7 +98,8 @@ class IioRadio:
         outputs = sum(channel.scan_element for channel in dac.channels) // 2 if dac else 0
         if len(chips) != 1 + (self._model == "fmcomms5") or outputs < MODELS[self._model][1]:
             raise DeviceError(
-                f"{self.name} is {self._description}, with {outputs} transmit channels. Correct `model` or `address`."
+                f"{self.name} is {self._description}, with {outputs} transmit channels. "
+                "Correct `model` or `address`."
             )
         return chips
 
@@ -113,7 +115,8 @@ class IioRadio:
             attribute.value = str(value)
             if abs((got := _numbers(attribute.value)[0]) - value) > tolerance:
                 raise DeviceError(
-                    f"{self.name} kept {name} at {got:g} when set to {value:g}. Check that no other program is using it."
+                    f"{self.name} kept {name} at {got:g} when set to {value:g}. "
+                    "Check that no other program is using it."
                 )
         return got
 
@@ -127,8 +130,8 @@ class IioRadio:
                 self._model == "pluto" and value > _RATES_HZ[1]
             )
             raise DeviceError(
-                f"{self.name}: {what} is {value / 1e6:g} MHz, outside its {limits[0] / 1e6:g} to {limits[1] / 1e6:g} MHz. "
-                f"Change it under [radio].{unlock}"
+                f"{self.name}: {what} is {value / 1e6:g} MHz, outside its {limits[0] / 1e6:g} to "
+                f"{limits[1] / 1e6:g} MHz. Change it under [radio].{unlock}"
             )
 
     def tune(self, wanted: Tuning) -> Tuning:

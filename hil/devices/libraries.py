@@ -45,7 +45,8 @@ def load_ad9361() -> Any:
 
 def _load_file(name: str, path: Path) -> Any:
     spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
+    if spec is None or spec.loader is None:
+        raise ImportError(path)
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
@@ -64,8 +65,8 @@ def load_soapy() -> Any:
                 ours := [path for path in built if path.name.removeprefix("_SoapySDR") in EXTENSION_SUFFIXES]
             ):
                 raise DeviceError(
-                    f"{built[0]} was built for another Python than {sys.version.split()[0]}. Make the venv from "
-                    "the system's. Run: /usr/bin/python3 -m venv --clear .venv && scripts/setup"
+                    f"{built[0]} was built for another Python than {sys.version.split()[0]}. Make the venv "
+                    "from the system's. Run: /usr/bin/python3 -m venv --clear .venv && scripts/setup"
                 )
             _load_file("_SoapySDR", ours[0])
             return _load_file("SoapySDR", DEBIAN_PACKAGES / "SoapySDR.py")

@@ -21,7 +21,8 @@ class VisaMeter:
             pyvisa.rname.parse_resource_name(resource)
         except ValueError:
             raise InputError(
-                f"{resource!r} is not a VISA resource. Write one such as TCPIP::HOST::INSTR or USB0::...::INSTR."
+                f"{resource!r} is not a VISA resource. "
+                "Write one such as TCPIP::HOST::INSTR or USB0::...::INSTR."
             ) from None
         try:
             opened = pyvisa.ResourceManager(library).open_resource(

@@ -40,7 +40,8 @@ class Claim:
         except BlockingIOError:
             os.close(self._descriptor)
             raise DeviceError(
-                f"{name} is in use by another process, or is named twice in the bench file. Stop the other one first."
+                f"{name} is in use by another process, or is named twice in the bench file. "
+                "Stop the other one first."
             ) from None
         self._close: Callable[[], None] | None = close
         atexit.register(close)

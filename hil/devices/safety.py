@@ -33,7 +33,7 @@ class Limit:
     def reached(self, averages: np.ndarray, peaks: np.ndarray) -> float:
         """The amplitude at the place, for each antenna's root mean square and peak amplitude."""
         sizes = peaks if self.peak else averages
-        total = {"each": np.max, "power": np.linalg.norm, "in phase": np.sum}[self.combine](sizes)
+        total = np.linalg.norm(sizes, {"each": np.inf, "power": 2.0, "in phase": 1.0}[self.combine])
         return float(total * amplitude(-self.loss_db))
 
     def room(self, averages: np.ndarray, peaks: np.ndarray) -> float:
@@ -75,14 +75,15 @@ class Transmitter:
                 raise InputError(
                     f"{self.radio.name}: a burst would put {amplitude_db(limit.reached(*sizes)):.1f} dBm "
                     f"({'peak' if limit.peak else 'average'}) on {limit.place}, over {limit.key} = "
-                    f"{limit.level_dbm:g}. It was not sent. Lower the level, or raise the limit if that is safe."
+                    f"{limit.level_dbm:g}. It was not sent. "
+                    "Lower the level, or raise the limit if that is safe."
                 )
         needed_db = max(float(amplitude_db(peaks.max())) - self.full_scale_dbm, -200.0)
         gain_db = self.radio.set_tx_gain(min(0.0, _GAIN_GRID_DB * math.ceil(needed_db / _GAIN_GRID_DB + 0.4)))
         if gain_db < needed_db - 0.01:
             raise DeviceError(
-                f"{self.radio.name} stayed at {gain_db:g} dB of transmit gain where {needed_db:.1f} dB was needed. "
-                "Check that no other program is setting it."
+                f"{self.radio.name} stayed at {gain_db:g} dB of transmit gain where {needed_db:.1f} dB was "
+                "needed. Check that no other program is setting it."
             )
         self.radio.transmit(
             samples * np.float32(amplitude(-self.full_scale_dbm - gain_db)), at, length, channels

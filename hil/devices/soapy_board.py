@@ -75,7 +75,8 @@ class SoapyBoard:
                 getattr(self.device, f"set{setting}")(*where, wanted)
             if (got := getattr(self.device, f"get{setting}")(*where)) != wanted:
                 raise DeviceError(
-                    f"{self.name}: {key} is {wanted!r}, but it stayed at {got!r}. Choose from {list(choices)}, or leave it out."
+                    f"{self.name}: {key} is {wanted!r}, but it stayed at {got!r}. "
+                    f"Choose from {list(choices)}, or leave it out."
                 )
 
     def _locked(self) -> bool | None:
@@ -92,7 +93,8 @@ class SoapyBoard:
         while self._wiring.clock_source not in (None, "internal") and self._locked() is False:
             if time.monotonic() > deadline:
                 raise DeviceError(
-                    f"{self.name} does not lock to its {self._wiring.clock_source} reference. Check the 10 MHz cable and its level."
+                    f"{self.name} does not lock to its {self._wiring.clock_source} reference. "
+                    "Check the 10 MHz cable and its level."
                 )
             time.sleep(0.05)
 
@@ -122,11 +124,11 @@ class SoapyBoard:
             if (
                 np.ptp(got, axis=0).max() > 1e-3
                 or not device.hasHardwareTime()
-                or device.getGainMode(RX, 0)
-                and rx_hz
+                or (device.getGainMode(RX, 0) and rx_hz)
             ):
                 raise DeviceError(
-                    f"{self.name} lacks timestamps, manual gain or one rate for all channels. Use another radio or rate."
+                    f"{self.name} lacks timestamps, manual gain or one rate for all channels. "
+                    "Use another radio or rate."
                 )
             self._tuning, self.ticks = Tuning(*got[0], rx_hz), Ticks(self._library, device, got[0][0])
             options = (

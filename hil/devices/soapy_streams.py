@@ -1,4 +1,7 @@
-"""Timed bursts on one SoapySDR device. Its calls return their errors as codes, and may move only part of a block."""
+"""Timed bursts on one SoapySDR device.
+
+Its calls return their errors as codes, and may move only part of a block.
+"""
 
 import threading
 import time

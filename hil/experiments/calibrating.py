@@ -17,7 +17,8 @@ from hil.nodes.bench import RadioBench
 def _with_radios(bench: Bench) -> RadioBench:
     if not isinstance(bench, RadioBench):
         raise InputError(
-            'At model fidelity there is nothing to measure. Open the bench with overrides={"sim.fidelity": "waveform"}.'
+            'At model fidelity there is nothing to measure. Open the bench with overrides={"sim.fidelity": '
+            '"waveform"}.'
         )
     bench._check_open()
     return bench
@@ -32,7 +33,8 @@ def calibrate_mixer(bench: Bench) -> Calibration:
 
 
 def calibrate_array(bench: Bench, span_s: float = 5.0) -> dict[str, Any]:
-    """Under `clients`: each one's timing and carrier, and its path from each antenna, with drifts over `span_s`."""
+    """Under `clients`: each one's timing and carrier, and its path from each antenna, with drifts
+    over `span_s`."""
     if not 0.1 <= span_s <= 3600:
         raise InputError(f"The span is {span_s} s. Give 0.1 to 3600.")
     clients = measure_array(_with_radios(bench), span_s)
@@ -47,10 +49,14 @@ def calibrate_array(bench: Bench, span_s: float = 5.0) -> dict[str, Any]:
 
 
 def fit_sweep(path: StrPath, *, noise_figure_db: float = 6.0, bandwidth_hz: float = 25e6) -> Calibration:
-    """Fit a two-tone sweep made with other instruments. kappa is that of a receiver with this noise figure."""
+    """Fit a two-tone sweep made with other instruments.
+
+    kappa is that of a receiver with this noise figure.
+    """
     if not (-10 <= noise_figure_db <= 100 and 0 < bandwidth_hz < 1e12):
         raise InputError(
-            f"The noise figure is {noise_figure_db} dB and the bandwidth {bandwidth_hz} Hz. Give those of your receiver."
+            f"The noise figure is {noise_figure_db} dB and the bandwidth {bandwidth_hz} Hz. "
+            "Give those of your receiver."
         )
     fit = fitting.fit_sweep(read_sweep(path), noise_figure_db=noise_figure_db, bandwidth_hz=bandwidth_hz)
     return Calibration(source=str(path), kind="file", units="dBm", fingerprint=None, mixers={0: fit})

@@ -26,7 +26,8 @@ _TOLERANCE = 1e-4
 
 
 class _Burst(msgspec.Struct):
-    """`request` is the link's own frames, and `products` what the client made of the capture, as complex64."""
+    """`request` is the link's own frames, and `products` what the client made of the capture, as
+    complex64."""
 
     client: int
     vectors: int
@@ -59,7 +60,9 @@ class CaptureWriter:
             global_info={
                 "core:datatype": "cf32_le",
                 "core:sample_rate": self._node.tuning.sample_rate_hz,
-                "core:description": f"The IF of client {self._client + 1} in sqrt(mW), on a {self._node.radio.kind} bench",
+                "core:description": (
+                    f"The IF of client {self._client + 1} in sqrt(mW), on a {self._node.radio.kind} bench"
+                ),
                 "core:recorder": "rf-hil",
                 "core:extensions": [_EXTENSION],
                 _KEY: msgspec.to_builtins(burst),
@@ -106,7 +109,7 @@ def replay(folder: StrPath, progress: Progress = silent) -> dict[str, Any]:
                 request, products
             )
         progress("Replaying", done, len(paths))
-    again, before = {}, {}
+    again, before = dict[int, int](), dict[int, int]()
     for entry in entries:
         if isinstance(entry, Round) and setup and setup.head:
             for client, work in heads[f"{entry.number:05d}"].items():

@@ -27,13 +27,15 @@ def problem_for(
     kappa: ArrayLike | None = None,
     a_max: ArrayLike | None = None,
 ) -> DesignProblem:
-    """A mixer's figures come from the arguments, or else the calibration, or else the bench file's nominal ones."""
+    """A mixer's figures come from the arguments, or else the calibration, or else the bench file's
+    nominal ones."""
     design, rows = config.design, []
     for k in range(channels.shape[1]):
         own, fit = config.settings_of(k), calibration and calibration.of(k)
         if calibration and not fit:
             raise InputError(
-                f"The calibration has no client {k + 1}, and the channels have {channels.shape[1]}. Use one that fits."
+                f"The calibration has no client {k + 1}, and the channels have {channels.shape[1]}. "
+                "Use one that fits."
             )
         nominal = kappa_for(
             design.nominal_rho_mixer_per_mw, own.noise_figure_db + own.if_pad_db, config.radio.bandwidth_hz

@@ -93,7 +93,8 @@ class _Doctor:
                     got = tune(self.config, radio, receives=client is not None)
                     if client is None and radio.tx_channels < (antennas := self.config.base_station.antennas):
                         raise InputError(
-                            f"{radio.name} has {radio.tx_channels} outputs, and base_station.antennas is {antennas}. Lower it."
+                            f"{radio.name} has {radio.tx_channels} outputs, and base_station.antennas is "
+                            f"{antennas}. Lower it."
                         )
                     seen.append(f"{got.sample_rate_hz / 1e6:g} MS/s, sending on {got.tx_hz / 1e6:g} MHz.")
                 if self.passed and radio.kind != "simulated":
@@ -119,7 +120,8 @@ class _Doctor:
             # An emulator waits for a slow host, and loses nothing.
             if reached < 0.9 * rate and radio.kind == "physical":
                 raise DeviceError(
-                    f"{radio.name} streams {reached / 1e6:.2f} of {rate / 1e6:g} MS/s. Lower radio.sample_rate_hz, or use a faster link."
+                    f"{radio.name} streams {reached / 1e6:.2f} of {rate / 1e6:g} MS/s. "
+                    "Lower radio.sample_rate_hz, or use a faster link."
                 )
             seen.append(f"Its clock ran at {reached / 1e6:.2f} MS/s while streaming.")
 
@@ -134,8 +136,9 @@ class _Doctor:
             )
             if most < wanted - _WINDOW_DB:
                 raise InputError(
-                    f"By the bench file the weights reach at most {most:.1f} dBm at the LO port, under {limit.key}, and the "
-                    f"mixer wants about {wanted:g}. Add {wanted - most:.0f} dB of gain, or take out as much loss."
+                    f"By the bench file the weights reach at most {most:.1f} dBm at the LO port, under "
+                    f"{limit.key}, and the mixer wants about {wanted:g}. "
+                    f"Add {wanted - most:.0f} dB of gain, or take out as much loss."
                 )
             rf = amplitude_db(tightest(client_limits(config, client), np.ones(1), np.full(1, 4.0))[0])
             seen.append(
@@ -150,10 +153,12 @@ class _Doctor:
             ppm = contact.clock.rate * 1e6
             if abs(ppm) > _LOCKED_PPM and own.clock_source not in (None, "internal"):
                 raise DeviceError(
-                    f"It is {ppm:+.2f} ppm off the base station, despite its clock_source. Feed both from one reference."
+                    f"It is {ppm:+.2f} ppm off the base station, despite its clock_source. "
+                    "Feed both from one reference."
                 )
             seen.append(
-                f"{ppm:+.2f} ppm and {contact.carrier_offset * rate:+.0f} Hz off the base station, which is tracked."
+                f"{ppm:+.2f} ppm and {contact.carrier_offset * rate:+.0f} Hz off the base station, which is "
+                "tracked."
             )
         if client not in station.contacts:
             return
@@ -169,11 +174,13 @@ class _Doctor:
             floor = 5 * np.sqrt(stepping.noise(station, [client])[client] / steps.SIZE) / rf
             if (best := float(amplitude_db(gains.max()))) < _WEAKEST_GAIN_DB:
                 raise DeviceError(
-                    f"A tone comes through the mixer {-best:.0f} dB down. Check the LO, RF and IF cables, and the pads in the bench file."
+                    f"A tone comes through the mixer {-best:.0f} dB down. "
+                    "Check the LO, RF and IF cables, and the pads in the bench file."
                 )
             if (dead := np.flatnonzero(gains < max(floor, 1e-3 * gains.max())) + 1).size:
                 raise DeviceError(
-                    f"No tone arrives from antenna {', '.join(map(str, dead))}. Check its cable and amplifier."
+                    f"No tone arrives from antenna {', '.join(map(str, dead))}. "
+                    "Check its cable and amplifier."
                 )
             seen.append(
                 f"Each antenna's tone converts with {amplitude_db(gains.min()):.1f} to {best:.1f} dB of gain."

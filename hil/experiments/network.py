@@ -27,7 +27,8 @@ class Network:
                 options.data is None
             )
             raise InputError(
-                f"--images is {self.count}, and the data has {len(self.data)} to score. Give 1 to {len(self.data)}.{more}"
+                f"--images is {self.count}, and the data has {len(self.data)} to score. "
+                f"Give 1 to {len(self.data)}.{more}"
             )
         self.inputs, self.calibration_inputs = (
             adapt(self.model, self.data.inputs),
@@ -36,14 +37,16 @@ class Network:
         self._layers, _ = survey(self.model, self.inputs[:2], options.digital)
         if not self._layers:
             raise InputError(
-                "The network has no Linear, Conv1d or Conv2d layer left to run on the bench. Keep fewer digital."
+                "The network has no Linear, Conv1d or Conv2d layer left to run on the bench. "
+                "Keep fewer digital."
             )
         with torch.no_grad():
             classes = self.model(self.inputs[:2]).shape[1]
         for part in (self.data, self._others):
             if part.labels is not None and part.labels.max() >= classes:
                 raise InputError(
-                    f"{options.data} has the label {part.labels.max()}, and the network {classes} classes. Count labels from 0."
+                    f"{options.data} has the label {part.labels.max()}, and the network {classes} classes. "
+                    "Count labels from 0."
                 )
         self._fixed = self._fixed_targets(clients)
 
@@ -54,7 +57,8 @@ class Network:
         for name in (*options.layer_epsilon, *filter(None, options.bits)):
             if name not in self._layers:
                 raise InputError(
-                    f"There is a target for {name!r}, which is not an analog layer. {suggest(name, self._layers)}"
+                    f"There is a target for {name!r}, which is not an analog layer. "
+                    f"{suggest(name, self._layers)}"
                 )
         for number in options.client_epsilon:
             if not 1 <= number <= clients:

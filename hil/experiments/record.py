@@ -26,7 +26,10 @@ _PACKAGES = ("rf-hil", "numpy", "scipy", "torch", "numba", "cvxpy", "pyzmq", "py
 
 
 class RunOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The options of `hil run`. Clients are numbered from 1; in `bits`, the name "" stands for every layer."""
+    """The options of `hil run`.
+
+    Clients are numbered from 1; in `bits`, the name "" stands for every layer.
+    """
 
     images: int | None = None
     epsilon: float = 0.1
@@ -75,7 +78,7 @@ class Entry(Struct, frozen=True, kw_only=True, tag_field="entry", tag=str.lower)
     radios: dict[str, Any] = {}
 
 
-class Setup(Entry):
+class Setup(Entry, frozen=True):
     """`head` is the bias of the last analog layer, if that layer gives the network's output."""
 
     kind: str
@@ -87,7 +90,7 @@ class Setup(Entry):
     head: list[float] | None
 
 
-class Round(Entry):
+class Round(Entry, frozen=True):
     """Finished images. For each layer and client, `errors` holds the summed squared error over S_ref, the
     same as predicted, and the number of outputs."""
 
@@ -115,7 +118,8 @@ class Record:
         self.calibration_path, path = self.folder / "calibration.json", self.folder / "run.json"
         if not path.is_file():
             raise InputError(
-                f"{folder} holds no run.json, so it is not a run. Name a folder that hil run wrote, or start anew."
+                f"{folder} holds no run.json, so it is not a run. "
+                "Name a folder that hil run wrote, or start anew."
             )
         self.manifest = read_document(
             path, FORMAT, VERSION, Manifest, 10_000_000, "Restore it, or start a new run."

@@ -45,7 +45,8 @@ class Results:
 
     def __init__(self, folder: StrPath) -> None:
         self._record = Record(folder)
-        self.folder, self.images = self._record.folder, []  # type: ignore[var-annotated]
+        self.folder = self._record.folder
+        self.images: list[dict[str, Any]] = []
         self._usage: dict[str, Any] = defaultdict(Counter)
         self._errors: dict[str, dict[int, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3)))
         self._designs: dict[str, dict[int, LayerDesign]] = defaultdict(dict)
@@ -68,7 +69,7 @@ class Results:
         self.images.sort(key=lambda row: row["image"])
 
     def _take(self, entry: Round) -> None:
-        labels = entry.labels or [None] * len(entry.images)
+        labels: list[Any] = entry.labels or [None] * len(entry.images)
         for row in zip(entry.images, entry.clients, labels, entry.predictions, entry.digital, strict=True):
             self.images.append(dict(zip(COLUMNS, (*row, entry.number), strict=True)))
         for name, usage in entry.usage.items():
@@ -80,7 +81,8 @@ class Results:
         self._pictures |= entry.pictures
 
     def _layer(self, name: str, shape: tuple[int, int]) -> dict[str, Any]:
-        clients, designs = [], self._designs[name]
+        clients: list[dict[str, Any]] = []
+        designs = self._designs[name]
         for k, design in sorted(designs.items())[1:]:
             at, (measured, predicted, count) = design.clients.index(k), self._errors[name][k]
             clients.append(
@@ -129,7 +131,7 @@ class Results:
             len(self.images),
             self._share("prediction", "label"),
         )
-        usage = sum(self._usage.values(), Counter())
+        usage: Any = sum(self._usage.values(), Counter())
         scale = 1e15 / (usage["macs"] or math.inf)
         return {
             "images": count,

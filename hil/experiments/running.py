@@ -141,7 +141,8 @@ class _Run:
         for name, digest in self.setup.digests.items() if self.setup else ():
             if network.digests[name] != digest:
                 raise InputError(
-                    f"The {name} of {record.folder} changed since it began. Put the old files back, or start a new run."
+                    f"The {name} of {record.folder} changed since it began. "
+                    "Put the old files back, or start a new run."
                 )
         with opener(record, network, self.progress) as crew:
             if options.captures:

@@ -77,10 +77,16 @@ class RemoteCrew(Crew):
 
     def _objection(self, hello: m.Hello) -> str | None:
         if not 0 <= hello.client < self.bench.clients:
-            return f"the bench has clients 1 to {self.bench.clients}. Change --id, or clients.count at the base station."
+            return (
+                f"the bench has clients 1 to {self.bench.clients}. "
+                "Change --id, or clients.count at the base station."
+            )
         for key, value in self.bench.config.shared().items():
             if hello.shared.get(key) != value:
-                return f"its {key} is {hello.shared.get(key)}, and the base station's {value}. Use one bench file."
+                return (
+                    f"its {key} is {hello.shared.get(key)}, and the base station's {value}. "
+                    "Use one bench file."
+                )
         if hello.own_images is None and hello.data_digest != self._digest:
             return "it holds other images than the base station. Give both the same --data."
         if not (hello.epsilon is None or 0 < hello.epsilon <= 1000) or (hello.own_images or 0) < 0:
@@ -105,7 +111,8 @@ class RemoteCrew(Crew):
             self._station.radio.stop()
             if time.monotonic() > deadline:
                 raise DeviceError(
-                    f"No client came to {self._serving.address} in {self._serving.wait_s:g} s. Start hil client, or raise --wait."
+                    f"No client came to {self._serving.address} in {self._serving.wait_s:g} s. "
+                    "Start hil client, or raise --wait."
                 )
             self._admit(0.5)
 
@@ -191,7 +198,7 @@ class RemoteCrew(Crew):
         }
         finished = []
         while requests:
-            answers: dict[int, m.Message] = station.ask(requests, m.Waiting, m.Finished)  # type: ignore[assignment]
+            answers: dict[int, m.Message] = station.ask(requests, m.Waiting, m.Finished)
             for k, answer in answers.items():
                 if isinstance(answer, m.Finished):
                     if len(answer.predictions) != len(dealt.get(k, [])):

@@ -40,7 +40,8 @@ FIGURES = (
 
 
 class Plan(Struct, frozen=True, kw_only=True):
-    """Repeat r of every point has the seed `seed` + r, so that points differ only in what the grid changes."""
+    """Repeat r of every point has the seed `seed` + r, so that points differ only in what the grid
+    changes."""
 
     created: str
     grid: dict[str, list[Any]]

@@ -5,18 +5,23 @@ from typing import Any
 Rows = list[dict[str, Any]]
 
 PROVENANCE = {
-    "simulated": "Simulated: the radios, the channel and the mixers were all simulated. No physical radio took part.",
-    "emulated": "Emulated: the real drivers ran against emulated radios and a simulated mixer. No physical radio took part.",
+    "simulated": (
+        "Simulated: the radios, the channel and the mixers were all simulated. No physical radio took part."
+    ),
+    "emulated": (
+        "Emulated: the real drivers ran against emulated radios and a simulated mixer. "
+        "No physical radio took part."
+    ),
     "physical": "Physical: measured through the radios that the bench file names.",
     "file": "Fitted to a sweep made elsewhere. No radio took part here.",
 }
 ENERGY_NOTE = (
-    "Both energy counts are models, not metered power: paper is by the paper's formulas, and transmitted is from "
-    "the samples sent and read, for each useful real MAC."
+    "Both energy counts are models, not metered power: paper is by the paper's formulas, and transmitted is "
+    "from the samples sent and read, for each useful real MAC."
 )
 RELATIVE_NOTE = (
-    "Levels are relative: with no level table or meter, they are off true dBm by an unknown amount, and so are "
-    "a_max and kappa. Runs are not affected."
+    "Levels are relative: with no level table or meter, they are off true dBm by an unknown amount, and so "
+    "are a_max and kappa. Runs are not affected."
 )
 
 
@@ -52,7 +57,7 @@ def mixer_rows(summary: dict[str, Any]) -> Rows:
     def doubted(fit: dict[str, Any], key: str, name: str) -> str | None:
         doubt = fit["uncertainty_db"].get(name)
         value = _rounded(fit[key]) if key.endswith(("db", "dbm")) else shown(fit[key])
-        return None if fit[key] is None else value + (f" ± {doubt:.2f} dB" if doubt is not None else "")
+        return None if fit[key] is None else f"{value} ± {doubt:.2f} dB" if doubt is not None else value
 
     columns = {}
     for fit in summary["clients"]:

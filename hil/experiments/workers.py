@@ -67,7 +67,8 @@ def _on_cluster(job: Job, tasks: Sequence[bytes], scheduler: str) -> Generator[b
                 yield future.result()
     except (OSError, ImportError, distributed.KilledWorker, distributed.CancelledError) as error:
         raise DeviceError(
-            f"The Dask cluster at {address} failed: {error}. Check that it runs, and that its workers have this release of rf-hil."
+            f"The Dask cluster at {address} failed: {error}. "
+            "Check that it runs, and that its workers have this release of rf-hil."
         ) from None
 
 

@@ -37,8 +37,8 @@ def read_npz(path: StrPath) -> dict[str, np.ndarray]:
                 return {name: np.asarray(arrays[name]) for name in arrays.files}
     except Exception as error:  # zipfile, zlib and numpy each have their own kinds
         raise InputError(
-            f"{path} cannot be read: it is cut short, not a .npz file or holds Python objects, which are never "
-            f"unpickled ({error}). Save numeric arrays with numpy.savez."
+            f"{path} cannot be read: it is cut short, not a .npz file or holds Python objects, which are "
+            f"never unpickled ({error}). Save numeric arrays with numpy.savez."
         ) from None
     raise InputError(
         f"{path} unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB. Trim it."

@@ -114,13 +114,15 @@ def _from_text(path: Path) -> np.ndarray:
     for line, cells in body:
         if len(cells) != width:
             raise InputError(
-                f"{path}, line {line}: {len(cells)} cells, where line {body[0][0]} has {width}. Give every antenna one for each client."
+                f"{path}, line {line}: {len(cells)} cells, where line {body[0][0]} has {width}. "
+                "Give every antenna one for each client."
             )
     if len(body) * width > MAX_ENTRIES:
         raise InputError(f"{path} has {len(body) * width:,} entries; the limit is {MAX_ENTRIES:,}. Trim it.")
     if not skip and counts and len(body) > 2 and width > 1:
         raise InputError(
-            f"{path}: the first column counts {', '.join(leading[:3])}..., like an index. Remove it, or head it `antenna`."
+            f"{path}: the first column counts {', '.join(leading[:3])}..., like an index. "
+            "Remove it, or head it `antenna`."
         )
     values = np.array(
         [[_value(table, line, c, cell) for c, cell in enumerate(cells) if c >= skip] for line, cells in body]

@@ -40,7 +40,8 @@ def read_document(
             raise InputError(f"{path} is not an {name} file. {remedy}")
         if content.get("version") != version:
             raise InputError(
-                f"{path} has format version {content.get('version')!r}; this release reads {version}. Upgrade rf-hil."
+                f"{path} has format version {content.get('version')!r}; this release reads {version}. "
+                "Upgrade rf-hil."
             )
         return msgspec.convert(content, kind, str_keys=True)
     except (msgspec.DecodeError, RecursionError) as error:

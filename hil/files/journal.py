@@ -35,7 +35,8 @@ def new_folder(chosen: StrPath | None, name: str) -> Path:
                 if folder.is_dir() and all(path.suffix == ".part" for path in folder.iterdir()):
                     break
                 raise InputError(
-                    f"{folder} exists and is not an empty folder. Choose another --out, or go on with --resume."
+                    f"{folder} exists and is not an empty folder. "
+                    "Choose another --out, or go on with --resume."
                 )
     except OSError as error:
         raise InputError(f"{folder} cannot be made: {error.strerror}. Choose another --out.") from None
@@ -56,8 +57,8 @@ def read_journal(path: Path, kind: Any) -> Iterator[Any]:
                 yield decoder.decode(line)
             except (msgspec.DecodeError, UnicodeError) as error:
                 raise InputError(
-                    f"{path}, line {number} is damaged ({error}). The lines before it are whole: restore the file, "
-                    "or delete that line and all after it, then resume."
+                    f"{path}, line {number} is damaged ({error}). The lines before it are whole: "
+                    "restore the file, or delete that line and all after it, then resume."
                 ) from None
 
 
@@ -94,7 +95,8 @@ class Journal:
             with contextlib.suppress(OSError):
                 self._file.truncate(self._size)
             raise InputError(
-                f"{self.path} cannot be written: {error.strerror}. Free some space; earlier results are intact."
+                f"{self.path} cannot be written: {error.strerror}. Free some space; "
+                "earlier results are intact."
             ) from None
         self._size += len(line)
 

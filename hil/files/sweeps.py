@@ -97,7 +97,8 @@ def _dbm(table: Table, line: int, column: int, cell: str, unit: str | None) -> f
         raise
     except ValueError:
         raise InputError(
-            f"{table.place(line, column)}: {cell!r} is not a power. Write a number in dBm or mW, or leave it empty."
+            f"{table.place(line, column)}: {cell!r} is not a power. "
+            "Write a number in dBm or mW, or leave it empty."
         ) from None
     if unit in _DBM_OFFSETS:
         value += _DBM_OFFSETS[unit]
@@ -121,7 +122,8 @@ def read_sweep(path: StrPath) -> Sweep:
     index, columns = _header(table)
     header_line, header = table.rows[index]
     units = [_unit(table, header_line, header, column) for column in columns]
-    points, skipped, unitless = [], [], False
+    points: list[list[float]] = []
+    skipped, unitless = [], False
     for line, cells in table.rows[index + 1 :]:
         if cells[0].startswith(("#", "%", "!", "//")) and cells[0].lower() not in _MISSING:
             continue
@@ -135,8 +137,8 @@ def read_sweep(path: StrPath) -> Sweep:
             continue
         if any(cells[len(header) :]):
             raise InputError(
-                f"{table.path}, line {line}: {len(cells)} cells under a header of {len(header)}. If the commas "
-                "are decimal marks, save the file with semicolons or tabs between the columns."
+                f"{table.path}, line {line}: {len(cells)} cells under a header of {len(header)}. If the "
+                "commas are decimal marks, save the file with semicolons or tabs between the columns."
             )
         if not points:
             unitless = any(not unit and cell[-1:].isdigit() for unit, cell in zip(units, picked, strict=True))

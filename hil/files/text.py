@@ -65,7 +65,8 @@ class Table:
         if self.has_points and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
             raise InputError(
                 f"{self.place(line, column)}: {text!r} could be {text.replace(',', '.')} or "
-                f"{text.replace(',', '')}, as other cells use a decimal point. Use one decimal mark throughout."
+                f"{text.replace(',', '')}, as other cells use a decimal point. "
+                "Use one decimal mark throughout."
             )
         return text.replace(",", ".")
 

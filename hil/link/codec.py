@@ -29,7 +29,7 @@ class Codec:
     """Encodes and decodes one family of messages, each with the number of the request it belongs to."""
 
     def __init__(self, family: type[msgspec.Struct] = Message) -> None:
-        self._header = tuple[int, Union[tuple(family.__subclasses__())]]  # type: ignore[misc, valid-type]  # noqa: UP007
+        self._header = tuple[int, Union[tuple(family.__subclasses__())]]  # type: ignore[misc]  # noqa: UP007
 
     def encode(self, number: int, message: msgspec.Struct) -> list[Any]:
         arrays: list[np.ndarray] = []

@@ -35,7 +35,10 @@ def is_loopback(host: str) -> bool:
 
 
 def make_keys(folder: StrPath, clients: int) -> list[Path]:
-    """Write a key pair for the base station and each client, keeping any that exist. Returns the new files."""
+    """Write a key pair for the base station and each client, keeping any that exist.
+
+    Returns the new files.
+    """
     folder, made = Path(folder), []
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -110,7 +113,10 @@ class Access:
             )
 
     def guard(self, socket: zmq.Socket) -> Any:
-        """Make a listening socket admit only the allowed keys. Stop what it returns, if anything, when done."""
+        """Make a listening socket admit only the allowed keys.
+
+        Stop what it returns, if anything, when done.
+        """
         if self.pair is None:
             return None
         authenticator = ThreadAuthenticator(socket.context, log=logging.getLogger("hil.zap"))

@@ -18,7 +18,7 @@ class Message(Struct, tag=True, frozen=True, eq=False):
     pass
 
 
-class Hello(Message):
+class Hello(Message, frozen=True):
     """A client asks to join, with its radio settings, its own target and the count of its own images."""
 
     client: int
@@ -28,19 +28,19 @@ class Hello(Message):
     data_digest: str = ""
 
 
-class Refused(Message):
+class Refused(Message, frozen=True):
     """The base station turns a client away."""
 
     reason: str
 
 
-class Welcome(Message):
+class Welcome(Message, frozen=True):
     """Open your radio; `shared` locates a simulated or emulated one."""
 
     shared: dict[str, str]
 
 
-class Opened(Message):
+class Opened(Message, frozen=True):
     """What a client's radio read back."""
 
     name: str
@@ -48,17 +48,17 @@ class Opened(Message):
     settings: dict[str, Any]
 
 
-class Now(Message):
+class Now(Message, frozen=True):
     """Read your sample clock."""
 
 
-class Time(Message):
+class Time(Message, frozen=True):
     """A client's sample index."""
 
     index: int
 
 
-class Listen(Message):
+class Listen(Message, frozen=True):
     """Send the preamble at your index `at`, and look for the base station's."""
 
     at: int
@@ -68,7 +68,7 @@ class Listen(Message):
     if_gain_db: float
 
 
-class Arrivals(Message):
+class Arrivals(Message, frozen=True):
     """How late each chirp came, in samples. In cycles a sample: where IF bin 0 lies, how far that is from
     where it should, and how much of that the client will make up before it transmits."""
 
@@ -81,7 +81,7 @@ class Arrivals(Message):
     snr_db: float = 0.0
 
 
-class Tones(Message):
+class Tones(Message, frozen=True):
     """Send stepped tones to meet the base station's, and read the IF."""
 
     clock: Clock
@@ -91,13 +91,13 @@ class Tones(Message):
     if_gain_db: float
 
 
-class Readings(Message):
+class Readings(Message, frozen=True):
     """The IF amplitude of each step."""
 
     values: np.ndarray
 
 
-class Hold(Message):
+class Hold(Message, frozen=True):
     """Send one tone for a power meter, and answer at once."""
 
     at: int
@@ -105,7 +105,7 @@ class Hold(Message):
     amplitude: float
 
 
-class Product(Message):
+class Product(Message, frozen=True):
     """Multiply some of the inputs you hold, or those of a seeded probe, by the tiles on air."""
 
     clock: Clock
@@ -127,7 +127,7 @@ class Product(Message):
     probe: int | None = None
 
 
-class Decoded(Message):
+class Decoded(Message, frozen=True):
     """What the pilots showed, and the energy sent in mW samples. Products come back only for a probe."""
 
     pilots: Pilots
@@ -145,68 +145,68 @@ class Step(Struct, frozen=True, eq=False):
     arrays: list[np.ndarray] = []
 
 
-class Load(Message):
+class Load(Message, frozen=True):
     """The digital steps of the network."""
 
     steps: list[Step]
 
 
-class Deal(Message):
+class Deal(Message, frozen=True):
     """Start on these images of the shared set, or on so many of your own."""
 
     images: list[int]
     own: int = 0
 
 
-class Advance(Message):
+class Advance(Message, frozen=True):
     """Finish the layer in hand, and go on to the next."""
 
 
-class Waiting(Message):
+class Waiting(Message, frozen=True):
     """A client holds so many input vectors for a layer."""
 
     layer: int
     vectors: int
 
 
-class Finished(Message):
+class Finished(Message, frozen=True):
     """The classes of the dealt images, or how many of its own a client has left."""
 
     predictions: list[int]
     own_left: int = 0
 
 
-class Score(Message):
+class Score(Message, frozen=True):
     """The explicit scoring step: hand over the inputs and outputs of the layer in hand."""
 
 
-class Scores(Message):
+class Scores(Message, frozen=True):
     """A layer's inputs and analog outputs."""
 
     inputs: np.ndarray
     outputs: np.ndarray
 
 
-class Stop(Message):
+class Stop(Message, frozen=True):
     """Turn your transmitter off."""
 
 
-class Bye(Message):
+class Bye(Message, frozen=True):
     """The run is over, or a client is leaving. `error` says why, if it failed."""
 
     error: str = ""
     exit_code: int = 4
 
 
-class Ping(Message):
+class Ping(Message, frozen=True):
     """Shows whether a peer is still connected. It gets no answer."""
 
 
-class Done(Message):
+class Done(Message, frozen=True):
     """A request needed no other answer."""
 
 
-class Again(Message):
+class Again(Message, frozen=True):
     """The burst failed in a way that another try can mend."""
 
     reason: Literal["late", "lost", "gain"]
@@ -214,7 +214,7 @@ class Again(Message):
     gain_change_db: float = 0.0
 
 
-class Fault(Message):
+class Fault(Message, frozen=True):
     """A request failed for good."""
 
     message: str

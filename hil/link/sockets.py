@@ -42,7 +42,7 @@ class Endpoint:
             self.context = context or stack.enter_context(zmq.Context())
             self.socket = socket = stack.enter_context(self.context.socket(kind))
             socket.linger = 300 if listen else 100
-            # Twice our limit, so that most oversized messages reach the decoder and are logged with their size.
+            # Twice our limit, so that most oversized messages reach the decoder, which logs their size.
             socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
             socket.heartbeat_ivl = round(1000 * heartbeat_s)
             socket.heartbeat_timeout = round(1000 * heartbeat_s * (MISSED_HEARTBEATS - 1))
@@ -62,7 +62,8 @@ class Endpoint:
                     socket.connect(address)
             except zmq.ZMQError as error:
                 raise InputError(
-                    f"Cannot {'listen on' if listen else 'connect to'} {address}: {zmq.strerror(error.errno)}. "
+                    f"Cannot {'listen on' if listen else 'connect to'} {address}: "
+                    f"{zmq.strerror(error.errno or 0)}. "
                     "Use an address of this host and a free port, or stop the other base station."
                 ) from None
             self.close = stack.pop_all().close

@@ -44,8 +44,8 @@ class Spoke:
                 self._refusals += _REFUSALS if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH else 1
         if self._refusals >= _REFUSALS:
             raise DeviceError(
-                f"The base station at {self._address} refused the handshake. Check that both ends have --keys, "
-                "that station.key is its key, and that it holds this client's .key file."
+                f"The base station at {self._address} refused the handshake. Check that both ends have "
+                "--keys, that station.key is its key, and that it holds this client's .key file."
             )
         return lost
 
@@ -56,7 +56,10 @@ class Spoke:
         on_lost: Callable[[], None],
         patience_s: float,
     ) -> None:
-        """Join, and serve until the base station says goodbye. Rejoin if it is lost, for up to `patience_s`."""
+        """Join, and serve until the base station says goodbye.
+
+        Rejoin if it is lost, for up to `patience_s`.
+        """
         last: tuple[int, m.Message] | None = None
         alone_since, next_hello = time.monotonic(), 0.0
         while not self.stopping.is_set():

@@ -34,8 +34,10 @@ def _pool(width: int) -> np.ndarray:
 
 
 def _gaussian(seed: int, count: int, width: int, is_complex: bool) -> np.ndarray:
-    """Noise (count, width) of unit power. Drawing it afresh would cost more than the network itself, so each row
-    is a run picked at random from a pool."""
+    """Noise (count, width) of unit power.
+
+    Drawing it afresh would cost more than the network itself, so each row is a run picked from a pool.
+    """
     if is_complex:
         return _gaussian(seed, count, 2 * width, False).view(np.complex64) * np.float32(0.5**0.5)
     if width > _POOL // 16:

@@ -59,7 +59,8 @@ def analog_layers(model: nn.Module) -> dict[str, AnalogLayer]:
 
 
 def describe(model: nn.Module) -> dict[str, dict[str, Any]]:
-    """A converted model's layers by name: under "analog" each `Layer`, and under "digital" why each was left."""
+    """A converted model's layers by name: under "analog" each `Layer`, and under "digital" why each
+    was left."""
     if not hasattr(model, _LEFT):
         raise InputError("The model is not one that hil.convert returned. Convert it first.")
     layers = {layer.name: layer for module in analog_layers(model).values() for layer in module.layers}

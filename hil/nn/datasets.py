@@ -1,4 +1,7 @@
-"""Inputs and labels: the shipped sample of MNIST, a folder of IDX files, or a .npz file. No torch is needed."""
+"""Inputs and labels: the shipped sample of MNIST, a folder of IDX files, or a .npz file.
+
+No torch is needed.
+"""
 
 import hashlib
 import re
@@ -49,7 +52,8 @@ def _dataset(inputs: np.ndarray, labels: np.ndarray | None, name: str) -> Datase
     if labels is not None:
         if labels.size != len(inputs):
             raise InputError(
-                f"{name} has {len(inputs)} inputs and labels of shape {labels.shape}. Give one class for each."
+                f"{name} has {len(inputs)} inputs and labels of shape {labels.shape}. "
+                "Give one class for each."
             )
         if (
             labels.dtype.kind not in "biuf"
@@ -79,7 +83,8 @@ def load_split(folder: StrPath, split: str, most: int | None = None) -> Dataset:
     images, labels = read_idx(image_file, 3), read_idx(label_file, 1)
     if len(images) != len(labels):
         raise InputError(
-            f"{image_file} has {len(images)} images and {label_file} has {len(labels)} labels. Use a matching pair."
+            f"{image_file} has {len(images)} images and {label_file} has {len(labels)} labels. "
+            "Use a matching pair."
         )
     return _dataset(images[:most, None], labels[:most], str(image_file))
 
@@ -91,7 +96,8 @@ def _from_npz(path: StrPath) -> tuple[Dataset, Dataset | None]:
     )
     if inputs is None:
         raise InputError(
-            f"{path} holds {sorted(arrays)}. Name the inputs `images` or `x`, and the classes `labels` or `y`."
+            f"{path} holds {sorted(arrays)}. "
+            "Name the inputs `images` or `x`, and the classes `labels` or `y`."
         )
     if "x_train" not in arrays:
         return _dataset(inputs, labels, str(path)), None

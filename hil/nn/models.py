@@ -66,8 +66,8 @@ def _built(spec: str) -> nn.Module:
     place, _, name = spec.rpartition(":")
     if not place or not name.isidentifier():
         raise InputError(
-            f"--model is {spec!r}. Write FILE.py:NAME, where NAME() builds the network, and give its weights with "
-            "--weights. Pickled models (.pt, .pth) are never opened."
+            f"--model is {spec!r}. Write FILE.py:NAME, where NAME() builds the network, and give its weights "
+            "with --weights. Pickled models (.pt, .pth) are never opened."
         )
     if place.endswith(".py"):
         sys.path.insert(0, str(check_readable(place, 10_000_000).absolute().parent))
@@ -121,6 +121,6 @@ def adapt(model: nn.Module, inputs: np.ndarray) -> torch.Tensor:
             if isinstance(outputs, torch.Tensor) and outputs.ndim == 2 and len(outputs) == 2:
                 return tensor.reshape(len(tensor), *shape).to(dtype)
     raise InputError(
-        f"The network cannot classify inputs of shape {inputs.shape[1:]}: {problem or 'it gives no batch x classes'}. "
-        "Check that --data suits it."
+        f"The network cannot classify inputs of shape {inputs.shape[1:]}: "
+        f"{problem or 'it gives no batch x classes'}. Check that --data suits it."
     )

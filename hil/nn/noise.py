@@ -15,7 +15,10 @@ def injected(
     amplitude: Callable[[str, torch.Tensor], torch.Tensor | float],
     generator: torch.Generator,
 ) -> Iterator[None]:
-    """Add Gaussian noise to each layer's output. `amplitude` takes its name and its products, less the bias."""
+    """Add Gaussian noise to each layer's output.
+
+    `amplitude` takes its name and its products, less the bias.
+    """
     with ExitStack() as hooks:
         for name, layer in layers.items():
 

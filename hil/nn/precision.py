@@ -83,8 +83,8 @@ def mixed_precision(
     floors = [1e-9 if bench is None else _floor(bench, layer) for layer in seen.values()]
     if (best := float((costs / torch.tensor(floors) ** 2).sum() ** -0.5)) > epsilon:
         raise InfeasibleError(
-            f"A budget of {epsilon:g} is out of reach: with every layer at its floor, the best this bench can reach "
-            f"is {best:.3g}. Ask for --epsilon {1.1 * best:.2g} or more.",
+            f"A budget of {epsilon:g} is out of reach: with every layer at its floor, the best this bench "
+            f"can reach is {best:.3g}. Ask for --epsilon {1.1 * best:.2g} or more.",
             best_root_nmse=best,
         )
     most = (
@@ -95,7 +95,7 @@ def mixed_precision(
     z = costs.log().requires_grad_()  # these shares are uniform precision
     optimiser = torch.optim.Adam([z], lr=0.15)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, max(steps, 1))
-    generator, sizes = torch.Generator().manual_seed(seed), {}
+    generator, sizes = torch.Generator().manual_seed(seed), dict[str, torch.Tensor]()
 
     def targets() -> torch.Tensor:
         return _precisions(z.softmax(0), costs, epsilon**-2, least, most) ** -0.5

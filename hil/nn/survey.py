@@ -52,7 +52,8 @@ def shaped_bias(bias: torch.Tensor | None, dimensions: int) -> torch.Tensor | fl
 
 @dataclass(eq=False)
 class Seen:
-    """A layer's MACs and the power of its products, summed over the inputs, and a sample of its input vectors."""
+    """A layer's MACs and the power of its products, summed over the inputs, and a sample of its
+    input vectors."""
 
     module: Convertible
     macs: int = 0
@@ -134,10 +135,11 @@ def survey(
     for name in digital:
         if name not in modules:
             raise InputError(
-                f"The model has no layer {name!r} to keep digital. {suggest(str(name), filter(None, modules))}"
+                f"The model has no layer {name!r} to keep digital. "
+                f"{suggest(str(name), filter(None, modules))}"
             )
     reasons = {name: _objection(name, module, digital) for name, module in modules.items()}
-    seen = {name: Seen(modules[name]) for name, reason in reasons.items() if reason is None}  # type: ignore[arg-type]
+    seen = {name: Seen(modules[name]) for name, reason in reasons.items() if reason is None}
     batches = as_batches(model, inputs)
     with ExitStack() as hooks, evaluating(model), torch.no_grad():
         for layer in seen.values():
@@ -153,8 +155,8 @@ def survey(
                 model(batch)
             except (RuntimeError, ValueError, TypeError, IndexError) as error:
                 raise InputError(
-                    f"The model cannot take calibration inputs of shape {tuple(batch.shape)} and {batch.dtype}: {error}. "
-                    "Give a batch that model(inputs) accepts."
+                    f"The model cannot take calibration inputs of shape {tuple(batch.shape)} and "
+                    f"{batch.dtype}: {error}. Give a batch that model(inputs) accepts."
                 ) from None
     reasons |= {name: "the model never calls it" for name, layer in seen.items() if not layer.outputs}
     left = {

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import fx, nn
 
-from hil.bench.geometry import Geometry
 from hil.bench.steps import run_steps
 from hil.errors import InputError
 from hil.link.messages import Step
@@ -28,23 +27,14 @@ class _Tracer(fx.Tracer):
 
 
 def _window(dimensions: int, kernel_size: Any, stride: Any = None, padding: Any = 0) -> list[int]:
+    """A pooling window as the sizes of a `Geometry`."""
+
     def pair(value: Any, flat: int) -> list[int]:
         return [flat] * (2 - dimensions) + np.broadcast_to(value, dimensions).tolist()
 
     down, across = pair(padding, 0)
-    return Geometry(
-        dimensions,
-        1,
-        0,
-        *pair(kernel_size, 1),
-        *pair(stride or kernel_size, 1),
-        1,
-        1,
-        down,
-        down,
-        across,
-        across,
-    ).sizes
+    edges = down, down, across, across
+    return [dimensions, 1, 0, *pair(kernel_size, 1), *pair(stride or kernel_size, 1), 1, 1, *edges]
 
 
 def _digital_step(

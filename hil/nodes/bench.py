@@ -184,7 +184,8 @@ class RadioLayer(Layer):
         self, bench: RadioBench, name: str, weights: np.ndarray, loaded: Loaded, target: Target
     ) -> None:
         super().__init__(name, weights, loaded.operands, target)
-        self._bench, self._loaded, self._cache = bench, loaded, {}  # type: ignore[var-annotated]
+        self._bench, self._loaded = bench, loaded
+        self._cache: dict = {}
         self._planned: tuple[Planner, Target, Broadcast] | None = None
 
     def broadcast(self) -> Broadcast:
@@ -203,7 +204,8 @@ class RadioLayer(Layer):
     def _plan(self, planner: Planner) -> Plan:
         loaded, target, wander = self._loaded, self.target, self._bench.wander(self._loaded)
         if target.epsilon is None:
-            assert target.lo_dbm is not None and target.rf_dbm is not None
+            assert target.lo_dbm is not None
+            assert target.rf_dbm is not None
             return planner.at_levels(loaded, target.lo_dbm, target.rf_dbm, wander, self._cache)
         targets = target.epsilon[[site.client for site in planner.sites]]
         plan = planner.nearest(loaded, targets, wander, self._cache)
@@ -219,8 +221,8 @@ class RadioLayer(Layer):
         elif len(planner.sites) > self._bench.station.antennas and floor > noise:
             remedy += ", or use as many antennas as clients"
         raise InfeasibleError(
-            f"A root NMSE of {targets[worst]:g} is out of reach for {self.name}: the best this bench can reach is "
-            f"{best:.3g}, at client {site.client + 1} (mixer floor {floor:.2g}, noise {noise:.2g}, "
+            f"A root NMSE of {targets[worst]:g} is out of reach for {self.name}: the best this bench can "
+            f"reach is {best:.3g}, at client {site.client + 1} (mixer floor {floor:.2g}, noise {noise:.2g}, "
             f"estimation and drift {rest:.2g}). {remedy}.",
             clients=[planner.sites[index].client for index in missed],
             best_root_nmse=best,
@@ -276,7 +278,7 @@ class RadioLayer(Layer):
         self._count_paper(energy, [vectors.get(k, 0) for k in self.point.clients])
 
     def _send(self, place: tuple[int, int, Frame], clients: list[int]) -> dict[int, Decoded]:
-        bench, answers = self._bench, {}
+        bench, answers = self._bench, dict[int, Decoded]()
         for tried in range(4):
             broadcast = self.broadcast()
             answers |= (got := broadcast.send(place, clients, label=f"{bench.label} {self.name}".strip()))

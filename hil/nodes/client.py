@@ -142,7 +142,8 @@ class Client:
         if fill >= 0.999:
             if gain_db > wanted_db + 1:
                 raise DeviceError(
-                    f"{radio.name}: the IF overloads the receiver at its least gain. Add a pad after the mixer."
+                    f"{radio.name}: the IF overloads the receiver at its least gain. "
+                    "Add a pad after the mixer."
                 )
             raise _WrongGainError(wanted_db - gain_db + 12)
         if 0 < fill < 0.01 and gain_db > wanted_db - 1:

@@ -117,8 +117,9 @@ class Broadcast:
         name = station.readbacks[f"client {waiting[0] + 1}"]["name"]
         station.fail(
             waiting[0],
-            f"{name} could not keep time with {station.radio.name} in {_TRIES} tries. Samples are being dropped, a "
-            "cable is loose, or the clocks wander: run hil doctor, and give all radios one reference clock.",
+            f"{name} could not keep time with {station.radio.name} in {_TRIES} tries. Samples are being "
+            "dropped, a cable is loose, or the clocks wander: "
+            "run hil doctor, and give all radios one reference clock.",
         )
 
     def _slipped(self, client: int, pilots: Pilots) -> bool:

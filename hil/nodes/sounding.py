@@ -117,7 +117,8 @@ def _ladder(station: Station, clients: Sequence[int], fits: Sequence[MixerFit]) 
 def measure_channels(
     station: Station, clients: Sequence[int], fits: Sequence[MixerFit], noise: dict[int, float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The tones' frequencies in cycles a sample, responses (clients, antennas, tones), and gain shifts in dB."""
+    """The tones' frequencies in cycles a sample, responses (clients, antennas, tones), and gain
+    shifts in dB."""
     edge = (station.config.radio.occupancy / 2 + 0.015) * steps.SIZE
     bins = np.rint(np.linspace(-edge, edge, station.config.waveform.sounding_tones)).astype(int)
     bins = np.unique(np.where((bins >= -2) & (bins <= 0), 1, bins))  # leaks and images fall on these
@@ -128,7 +129,7 @@ def measure_channels(
     gain_db = max(float(_curve(fit).at(_top_dbm(station, fit) + 10)) for fit in fits)
     # The carrier's leak follows the transmit gain, so the weak rungs get a burst of their own.
     assert station.beacon is not None
-    parts = np.split(ladder, [np.sum(ladder > 1.2 * station.beacon[1])])
+    parts = np.split(ladder, [int(np.sum(ladder > 1.2 * station.beacon[1]))])
     found_by_part = [stepping.each_antenna(station, bins, part, rf, gain_db) for part in parts if part.size]
     gains = {k: np.concatenate([part[k] for part in found_by_part]) for k in clients}
     found = [
@@ -143,7 +144,7 @@ def probe(
 ) -> dict[int, tuple[float, float, Decoded]]:
     """Multiply known Gaussian tiles by seeded inputs, at the most RF or else with about `error` of noise.
 
-    Gives each client's NMSE against the predicted distortion, the NMSE that its noise should add, and its answer.
+    Gives each client's NMSE against the predicted distortion, the NMSE expected of its noise, and its answer.
     """
     rng = np.random.default_rng(_PROBE_SEED)
     weights = rng.standard_normal((24, 96)).view(complex)

@@ -32,8 +32,8 @@ def room_under(limits: Sequence[Limit]) -> Callable[[np.ndarray, np.ndarray], tu
 
 @dataclass(frozen=True)
 class Contact:
-    """A client's clock, and an RF amplitude at which it hears the base station well, and its carrier's offset in
-    cycles a sample."""
+    """A client's clock, an RF amplitude at which it hears the base station well, and its carrier's offset
+    in cycles a sample."""
 
     clock: Clock
     amplitude: float
@@ -89,8 +89,9 @@ class Station:
             if abs(opened.sample_rate_hz / self.tuning.sample_rate_hz - 1) > 1e-5:
                 self.fail(
                     k,
-                    f"{opened.name} runs at {opened.sample_rate_hz:,.1f} samples a second and {self.radio.name} at "
-                    f"{self.tuning.sample_rate_hz:,.1f}. Choose a radio.sample_rate_hz that both can set.",
+                    f"{opened.name} runs at {opened.sample_rate_hz:,.1f} samples a second and "
+                    f"{self.radio.name} at {self.tuning.sample_rate_hz:,.1f}. "
+                    "Choose a radio.sample_rate_hz that both can set.",
                 )
 
     def fail(self, client: int, message: str, exit_code: int = 4) -> NoReturn:
@@ -156,7 +157,10 @@ class Station:
                 return dict(sorted(answers.items()))
             if late:
                 self.lead = min(round(1.6 * self.lead), round(_MAX_LEAD_S * self.tuning.sample_rate_hz))
-        message = f"{trouble[1]}, {_TRIES} times over. Lower radio.sample_rate_hz or raise radio.lead_s, and run hil doctor."
+        message = (
+            f"{trouble[1]}, {_TRIES} times over. "
+            "Lower radio.sample_rate_hz or raise radio.lead_s, and run hil doctor."
+        )
         if trouble[0] is not None:
             self.fail(trouble[0], message)
         raise DeviceError(message)

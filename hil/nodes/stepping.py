@@ -78,8 +78,8 @@ def measure(
     for k in waiting:
         station.fail(
             k,
-            f"{station.readbacks[f'client {k + 1}']['name']} lost step with {station.radio.name} {_TRIES} times over. "
-            "Samples are being dropped: lower radio.sample_rate_hz, and run hil doctor.",
+            f"{station.readbacks[f'client {k + 1}']['name']} lost step with {station.radio.name} {_TRIES} "
+            "times over. Samples are being dropped: lower radio.sample_rate_hz, and run hil doctor.",
         )
     return {k: found[k] for k in rf}
 
@@ -87,7 +87,8 @@ def measure(
 def each_antenna(
     station: Station, bins: np.ndarray, ladder: np.ndarray, rf: Mapping[int, float], if_gain_db: float = -3.0
 ) -> dict[int, np.ndarray]:
-    """Each client's conversion gain (rungs, antennas, bins), with one antenna on at each drive in `ladder`."""
+    """Each client's conversion gain (rungs, antennas, bins), with one antenna on at each drive in
+    `ladder`."""
     refresh(station, rf)
     assert station.beacon is not None
     parts = []

@@ -66,7 +66,10 @@ def _hear(
 
 
 def acquire(station: Station, clients: Iterable[int]) -> None:
-    """Set `station.contacts` for these clients. Echoes bias the offset by part of a sample; pilots mend that."""
+    """Set `station.contacts` for these clients.
+
+    Echoes bias the offset by part of a sample; pilots mend that.
+    """
     waiting = sorted(clients)
     for antenna, drive, window, boost in _attempts(station, waiting) if waiting else ():
         beacon, offsets = (antenna, drive), _coarse_offsets(station, waiting)
@@ -101,9 +104,9 @@ def acquire(station: Station, clients: Iterable[int]) -> None:
     for k in waiting:
         station.fail(
             k,
-            f"{station.readbacks[f'client {k + 1}']['name']} does not hear {station.radio.name} through its mixer. "
-            "Check the LO, RF and IF cables with hil doctor. If they are sound, raise radio.sync_window_s. "
-            f"If the radios run free: {_SHARE_A_REFERENCE}",
+            f"{station.readbacks[f'client {k + 1}']['name']} does not hear {station.radio.name} through its "
+            "mixer. Check the LO, RF and IF cables with hil doctor. "
+            f"If they are sound, raise radio.sync_window_s. If the radios run free: {_SHARE_A_REFERENCE}",
         )
 
 
@@ -112,9 +115,9 @@ def _check_trackable(station: Station, client: int, rate: float, offset: float) 
     if abs(rate) > MAX_RATE or abs(offset) > MAX_CARRIER_OFFSET:
         station.fail(
             client,
-            f"{name} is {rate * 1e6:+.1f} ppm and {offset * sample_rate / 1e3:+.1f} kHz off {station.radio.name}; "
-            f"{MAX_RATE * 1e6:g} ppm and {MAX_CARRIER_OFFSET * sample_rate / 1e3:.0f} kHz can be tracked. "
-            + _SHARE_A_REFERENCE,
+            f"{name} is {rate * 1e6:+.1f} ppm and {offset * sample_rate / 1e3:+.1f} kHz off "
+            f"{station.radio.name}; {MAX_RATE * 1e6:g} ppm and {MAX_CARRIER_OFFSET * sample_rate / 1e3:.0f} "
+            "kHz can be tracked. " + _SHARE_A_REFERENCE,
         )
 
 

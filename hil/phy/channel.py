@@ -91,7 +91,7 @@ class Channel:
     def flatten(self, beamformer: np.ndarray, max_cost: float, sizes: np.ndarray | None = None) -> "Beam":
         """Vary a beamformer over the band so that every client keeps one gain, as far as the antennas allow.
 
-        The power may grow by the factor `max_cost`. `sizes` replaces the magnitudes of the beamformer's gains.
+        The power may grow by the factor `max_cost`. `sizes` replaces the magnitudes of the gains.
         """
         target = beamformer @ self.matrix.conj()
         if sizes is not None:

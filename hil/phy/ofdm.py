@@ -19,7 +19,8 @@ def turns(cycles: np.ndarray) -> np.ndarray:
 
 
 def synthesise(spectra: np.ndarray, band: np.ndarray, size: int) -> np.ndarray:
-    """`size` samples of one period, for spectra (..., bins) on a run of bins that holds 0 or ends below it."""
+    """`size` samples of one period, for spectra (..., bins) on a run of bins that holds 0 or ends
+    below it."""
     full = np.zeros((*spectra.shape[:-1], size), np.complex64)
     below = min(-band[0], len(band))
     full[..., size + band[0] : size + band[0] + below] = spectra[..., :below]

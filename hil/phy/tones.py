@@ -66,7 +66,10 @@ class ToneMap:
 
     @property
     def phases(self) -> np.ndarray:
-        """A Zadoff-Chu phase for each input. It tames the peaks of both waveforms and cancels in the product."""
+        """A Zadoff-Chu phase for each input.
+
+        It tames the peaks of both waveforms and cancels in the product.
+        """
         n = np.arange(self.inputs)
         return np.exp(-1j * np.pi * self.scramble * n * (n + self.inputs % 2) / self.inputs).astype(
             np.complex64

@@ -1,4 +1,5 @@
-"""The settings of an AD936x board as Linux shows them: its devices, their attributes, and the rules for each."""
+"""The settings of an AD936x board as Linux shows them: its devices, their attributes, and the rules
+for each."""
 
 import errno
 from collections.abc import Iterator

@@ -100,7 +100,8 @@ class Emulator(SimulatedWorld):
     def join(self, host: str, shared: dict[str, str], access: Access) -> None:
         if not is_loopback(host) or "port 0" not in shared:
             raise InputError(
-                "Emulated radios are served on loopback by a base station of the same bench. Run both on one host."
+                "Emulated radios are served on loopback by a base station of the same bench. "
+                "Run both on one host."
             )
         self._joined = shared
 

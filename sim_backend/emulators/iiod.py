@@ -21,7 +21,8 @@ class _Buffer:
     def __init__(self, board: Board, size: int, mask: str, cyclic: bool) -> None:
         self.board, self.port, self.size, self.mask, self.cyclic = board, board.port, size, mask, cyclic
         self.channels = [n for n in range(board.channels) if int(mask, 16) >> 2 * n & 1]
-        self.at, self.last = self.port.now(), np.zeros(0, np.complex64)
+        self.at = self.port.now()
+        self.last: np.ndarray = np.zeros(0, np.complex64)
         self.tracked = np.zeros(1, complex)
 
     def write(self, data: bytes) -> None:

@@ -11,7 +11,10 @@ from sim_backend.emulators.world import Port
 
 @dataclass(frozen=True)
 class Model:
-    """Gains are (least, most, step), for transmit and then receive. A source that is not listed is ignored."""
+    """Gains are (least, most, step), for transmit and then receive.
+
+    A source that is not listed is ignored.
+    """
 
     gains: tuple[tuple[float, float, float], ...]
     carriers_hz: tuple[float, float]
@@ -25,14 +28,30 @@ class Model:
 
 MODELS = {
     "uhd": Model(
-        ((0, 31.5, 0.5), (0, 37.5, 0.5)), (10e6, 6e9), 200e6, (("TX/RX",), ("RX2", "TX/RX")), ("internal", "external"),
-        ("internal", "external"), master_clock_hz=200e6,
+        ((0, 31.5, 0.5), (0, 37.5, 0.5)),
+        (10e6, 6e9),
+        200e6,
+        (("TX/RX",), ("RX2", "TX/RX")),
+        ("internal", "external"),
+        ("internal", "external"),
+        master_clock_hz=200e6,
     ),
-    "lime": Model(((-12, 64, 1), (-12, 61, 1)), (30e6, 3.8e9), 61.44e6, (("BAND1", "BAND2"), ("LNAL", "LNAH", "LNAW")), ()),
+    "lime": Model(
+        ((-12, 64, 1), (-12, 61, 1)),
+        (30e6, 3.8e9),
+        61.44e6,
+        (("BAND1", "BAND2"), ("LNAL", "LNAH", "LNAW")),
+        (),
+    ),
     "bladerf": Model(
-        ((-23.75, 66, 0.25), (-15, 60, 1)), (70e6, 6e9), 61.44e6, (("TX",), ("RX",)), ("internal", "ref_in"), most_samples=4096
+        ((-23.75, 66, 0.25), (-15, 60, 1)),
+        (70e6, 6e9),
+        61.44e6,
+        (("TX",), ("RX",)),
+        ("internal", "ref_in"),
+        most_samples=4096,
     ),
-}  # fmt: skip
+}
 
 
 class Settings:

@@ -66,7 +66,10 @@ class World:
 
 
 class Port:
-    """One emulated device on the air: a client's, or some antennas of the base station. Indices are its own."""
+    """One emulated device on the air: a client's, or some antennas of the base station.
+
+    Indices are its own.
+    """
 
     def __init__(self, world: World, client: int | None, antennas: tuple[int, ...]) -> None:
         air, self.world, self.client, self.antennas = world.air, world, client, antennas
@@ -85,7 +88,10 @@ class Port:
         return (index - self._origin) / self._pace
 
     def emit(self, at: int, samples: np.ndarray, gains_db: np.ndarray) -> None:
-        """Rows of samples, at gains relative to the most. Channels beyond the bench's antennas lead nowhere."""
+        """Rows of samples, at gains relative to the most.
+
+        Channels beyond the bench's antennas lead nowhere.
+        """
         count = min(len(samples), len(self.antennas))
         with self.world.lock:
             self.side.forget(self.now() - _MEMORY)

@@ -49,7 +49,8 @@ def mixer_regions(settings: Settings) -> Figure:
 
 
 def ring_floor(settings: Settings) -> Figure:
-    rng, rows = np.random.default_rng(settings.seed), []
+    rows: Rows = []
+    rng = np.random.default_rng(settings.seed)
     weights, inputs = (
         rng.standard_normal((count, 128)).view(complex) for count in (48 if settings.quick else 192, 32)
     )
@@ -155,7 +156,8 @@ def runtime(settings: Settings) -> Figure:
 
 def trade_off(settings: Settings) -> Figure:
     """Each point is the median over channel draws of one inference's energy."""
-    rows, macs = [], np.prod(LENET, axis=1).sum()
+    rows: Rows = []
+    macs = np.prod(LENET, axis=1).sum()
     odds = np.logspace(-10, 2, 5 if settings.quick else 25)
     for distance in (10, 100):
         base = load_bench("paper", {"sim.distance_m": distance})

@@ -48,7 +48,7 @@ class _LeNet:
         except InfeasibleError:
             return {}
         scores = self.score(analog)
-        usage = sum((layer.usage for layer in describe(analog)["analog"].values()), Counter())
+        usage: Any = sum((layer.usage for layer in describe(analog)["analog"].values()), Counter())
         return scores | {"e1": fj_per_mac(usage)["paper"]["waveform"]} | totals(usage)
 
 
@@ -140,7 +140,8 @@ def mixed(settings: Settings) -> Figure:
 
 
 def ring_accuracy(settings: Settings) -> Figure:
-    lenet, rows = _LeNet(24 if settings.quick else 500, settings.quick), []
+    rows: Rows = []
+    lenet = _LeNet(24 if settings.quick else 500, settings.quick)
     targets = (0.1, 0.3) if settings.quick else (0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0)
     for name, predistort in (("predistorted", True), ("plain", False)):
         with open_bench("wired", seed=settings.seed, overrides={"waveform.predistort": predistort}) as bench:
@@ -172,7 +173,8 @@ def ring_accuracy(settings: Settings) -> Figure:
 
 
 def layouts(settings: Settings) -> Figure:
-    lenet, rows = _LeNet(30 if settings.quick else 120, settings.quick), []
+    rows: Rows = []
+    lenet = _LeNet(30 if settings.quick else 120, settings.quick)
     for name, layout in itertools.product(
         ("paper",) if settings.quick else ("paper", "lab"), ("fixed", "auto")
     ):

@@ -29,7 +29,8 @@ class _Array(msgspec.Struct):
 
 def draw_regions(by_lo: Any, by_rf: Any, fit: MixerFit, name: str) -> None:
     """The paper's Fig. 3."""
-    cells = gather(Sweep(*map(np.array, msgspec.structs.astuple(fit.points))))
+    lo, rf, out = np.array(msgspec.structs.astuple(fit.points))
+    cells = gather(Sweep(lo, rf, out))
     cells, top = cells[cells.if_dbm > -200], fit.lo_threshold_dbm or fit.lo_window_dbm[1]
     weakest = cells.rf_dbm[abs(cells.rf_dbm - (fit.rf_linear_dbm - 10)).argmin()]
     for number, level in enumerate(
@@ -69,8 +70,8 @@ def draw_regions(by_lo: Any, by_rf: Any, fit: MixerFit, name: str) -> None:
 
 def report_calibration(path: Path) -> Path:
     """Write FILE.html beside a calibration, and for a mixer's, FILE-regions.png and FILE-floor.png."""
-    with path.open("rb") as file:
-        if ARRAY_FORMAT.encode() in file.read(100):
+    with path.open("rb") as head:
+        if ARRAY_FORMAT.encode() in head.read(100):
             return _report_array(path)
     calibration = Calibration.load(path)
     summary = calibration.summary()

@@ -47,9 +47,8 @@ def chart(draw: Callable[..., None], columns: int = 1, rows: int = 1, height: fl
                 if axis.get_scale() == "log":
                     axis.set_major_formatter("{x:g}")
                     low, high = axis.get_view_interval()
-                    axis.set_minor_formatter(
-                        lambda x, _, few=high < 30 * low: f"{x:g}" if few and f"{x:e}"[0] in "25" else ""
-                    )
+                    if high < 30 * low:
+                        axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
         figure.savefig(png, format="png", dpi=110)
     return png.getvalue()
 

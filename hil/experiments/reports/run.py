@@ -172,7 +172,10 @@ def _misclassified(results: Results) -> Section:
             right = row["digital_prediction"] if row["label"] is None else row["label"]
             pictures.append((png.getvalue(), f"#{row['image']}: {right} as {row['prediction']}"))
     also = sum(row["digital_prediction"] == row["prediction"] for row in wrong)
-    text = f"{len(wrong)} of {len(results.images)}; the digital network makes {also} of the same mistakes. {len(pictures)} are shown."
+    text = (
+        f"{len(wrong)} of {len(results.images)}; the digital network makes {also} of the same mistakes. "
+        f"{len(pictures)} are shown."
+    )
     return Section("Misclassified", [text], pictures=pictures)
 
 
