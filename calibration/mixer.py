@@ -1,6 +1,7 @@
 """Calibrating each client's mixer through the radios alone."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,6 +20,7 @@ _LO_SPAN_DB, _LO_STEP_DB = 60.0, 0.5
 _KNEE_DB, _BELOW_KNEE_DB = 4.0, 32.0
 _RF_STEPS_DB = np.array([0, 3, 6, 9, 12, 15, 18, 21, 24, 28, 32, 36, 40, 44, 48, 53, 58, 63, 68, 73.0])
 _ROWS_A_BURST = 4
+_RESOLVED_DB = 48.0
 _PROBE_VALUES = 5000
 """About how many products kappa is measured from."""
 
@@ -47,13 +49,16 @@ def _sweep(station: Station, client: int, beam: np.ndarray, scales: Scales) -> S
     drives_db = top - _LO_STEP_DB * np.arange(knee + _BELOW_KNEE_DB / _LO_STEP_DB)
     # The receiver's limits take the mixer as lossless. If the path to it gains instead, turn down by as much.
     rf_dbm = float(amplitude_db(station.most_rf(client))) - max(scales.rf_db, gain_db, 0) - _RF_STEPS_DB
-    heard = [
-        np.hstack([measure(part, amplitude(rows), gain_db + 2) for part in np.split(drives_db, [knee])])
-        for rows in rf_dbm.reshape(-1, _ROWS_A_BURST)
-    ]
-    lo, rf = np.meshgrid(drives_db + scales.lo_db, rf_dbm + scales.rf_db)
-    out = np.maximum(amplitude_db(np.concatenate(heard)) + scales.if_db, -300.0)
-    return Sweep(lo.ravel(), rf.ravel(), out.ravel(), f"The sweep of client {client + 1}")
+    points = []
+    for rows, part in product(rf_dbm.reshape(-1, _ROWS_A_BURST), np.split(drives_db, [knee])):
+        top_gain_db = float(np.interp(-part[0], -(top - _LO_STEP_DB * np.arange(len(rough_db))), rough_db))
+        out = amplitude_db(measure(part, amplitude(rows), top_gain_db + 2))
+        # The burst's references set the receive gain, and far below them a converter's steps bend the reading.
+        resolved = out > max(rows[0], amplitude_db(weak[0])) + top_gain_db - _RESOLVED_DB
+        lo, rf = np.meshgrid(part + scales.lo_db, rows + scales.rf_db)
+        points.append([lo[resolved], rf[resolved], out[resolved] + scales.if_db])
+    lo, rf, out = np.hstack(points)
+    return Sweep(lo, rf, out, f"The sweep of client {client + 1}")
 
 
 def _with_noise(fit: MixerFit, station: Station, noise: float) -> tuple[float | None, float | None]:

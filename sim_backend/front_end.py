@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.signal import lfilter
 
 from hil.hashing import scrambled
 from hil.units import amplitude
@@ -64,11 +63,10 @@ class Receiver:
         self._phase = rng.random() * sim.phase_offset
         self._key = rng.integers(1 << 62)
         memory = np.exp(-kernels.KNOT_SAMPLES / (_PHASE_MEMORY_S * sample_rate_hz))
-        wander = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal(_PHASE_KNOTS))
-        # Played forwards and then backwards, it repeats without a jump.
-        self._wander = (
-            np.concatenate([wander, wander[::-1]]) * np.sqrt(2) * sim.phase_noise_deg * sim.noise / 360
-        )
+        # Filtered around a circle, so that it repeats without a jump.
+        decay = np.sqrt(1 - memory**2) * memory ** np.arange(_PHASE_KNOTS)
+        wander = np.fft.irfft(np.fft.rfft(rng.standard_normal(_PHASE_KNOTS)) * np.fft.rfft(decay))
+        self._wander = wander * np.sqrt(2) * sim.phase_noise_deg * sim.noise / 360
 
     def receive(self, samples: np.ndarray, at: int, frequency: float, gain: float, noise: float) -> None:
         """In place: turn by `frequency` cycles a sample, scale to full scale, and add noise of that

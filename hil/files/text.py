@@ -77,7 +77,7 @@ def _separator(lines: list[str]) -> str:
     for candidate in "\t;|":
         if sum(candidate in line for line in sample) * 2 > len(sample):
             return candidate
-    spaced = sum(bool(re.search(r"[\dij)] +[-+(]?\d", line)) and ", " not in line for line in sample)
+    spaced = sum(bool(re.search(r"[\dij)] +\(?[-+]?\.?\d", line)) and ", " not in line for line in sample)
     commas = Counter("," in line and "." in line for line in sample)
     if spaced * 2 > len(sample) and commas[True] * 2 <= len(sample):
         return " "

@@ -78,7 +78,7 @@ class Port:
         self._origin, self._pace = (place.origin, 1 + place.rate) if place else (0, 1.0)
         number = 0 if client is None else client + 1
         self.faults = [fault for fault in air.sim.faults if fault.client == number and 0 in antennas]
-        self._bursts, self._armed = 0, dict[str, int]()
+        self.bursts, self._armed = 0, dict[str, int]()
         self.fired: list[str] = []
 
     def now(self) -> int:
@@ -109,8 +109,8 @@ class Port:
         return self.world.air.capture(self.client, at, count, gain_db)
 
     def begin_burst(self, at: int) -> None:
-        self._bursts += 1
-        self._armed = {f.kind: at for f in self.faults if f.burst <= self._bursts < f.burst + f.times}
+        self.bursts += 1
+        self._armed = {f.kind: at for f in self.faults if f.burst <= self.bursts < f.burst + f.times}
 
     def fires(self, kind: str, index: float = math.inf) -> bool:
         """Whether a fault of this kind strikes now, once a stream has come so far."""
