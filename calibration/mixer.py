@@ -53,7 +53,7 @@ def _sweep(station: Station, client: int, beam: np.ndarray, scales: Scales) -> S
     for rows, part in product(rf_dbm.reshape(-1, _ROWS_A_BURST), np.split(drives_db, [knee])):
         top_gain_db = float(np.interp(-part[0], -(top - _LO_STEP_DB * np.arange(len(rough_db))), rough_db))
         out = amplitude_db(measure(part, amplitude(rows), top_gain_db + 2))
-        # The burst's references set the receive gain, and far below them a converter's steps bend the reading.
+        # The burst's references set the receive gain; far below them, a converter's steps bend the reading.
         resolved = out > max(rows[0], amplitude_db(weak[0])) + top_gain_db - _RESOLVED_DB
         lo, rf = np.meshgrid(part + scales.lo_db, rows + scales.rf_db)
         points.append([lo[resolved], rf[resolved], out[resolved] + scales.if_db])

@@ -9,8 +9,10 @@ from hil.cli.main import invoke
 from tests.support import Processes
 
 pytest_plugins = ["pytester"]
-os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already fill every core
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

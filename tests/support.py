@@ -53,7 +53,12 @@ def finished_images(folder):
     """Read without the product's code: (image, prediction) for each whole line of the journal."""
     path = Path(folder, "journal.jsonl")
     entries = map(json.loads, path.read_bytes().split(b"\n")[:-1] if path.exists() else [])
-    return [pair for e in entries if e["entry"] == "round" for pair in zip(e["images"], e["predictions"], strict=True)]
+    return [
+        pair
+        for e in entries
+        if e["entry"] == "round"
+        for pair in zip(e["images"], e["predictions"], strict=True)
+    ]
 
 
 class Process(subprocess.Popen):

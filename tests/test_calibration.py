@@ -17,7 +17,9 @@ THRESHOLDS = {"a": -1.56, "b": -8.33, "c": 0.01}
 
 
 def write_sweep(path, lo, rf, out):
-    np.savetxt(path, np.column_stack([lo, rf, out]), "%.4f", ",", header="p_lo_dbm,p_rf_dbm,p_if_dbm", comments="")
+    np.savetxt(
+        path, np.column_stack([lo, rf, out]), "%.4f", ",", header="p_lo_dbm,p_rf_dbm,p_if_dbm", comments=""
+    )
     return str(Path(path).absolute())
 
 
@@ -57,7 +59,10 @@ def test_a_noisy_sweep_predicts_the_circuits_floor(ring, floor_dbm):
     sweep = read_sweep(RINGS[f"ring-{ring}"])
     keep = (sweep.lo_dbm >= -40) & (sweep.lo_dbm <= 13)
     noise = gaussian(0, keep.sum())
-    out = 10 * np.log10(10 ** (sweep.if_dbm[keep] / 10) + 10 ** ((floor_dbm + 0.5 * noise.imag) / 10)) + 0.1 * noise.real
+    out = (
+        10 * np.log10(10 ** (sweep.if_dbm[keep] / 10) + 10 ** ((floor_dbm + 0.5 * noise.imag) / 10))
+        + 0.1 * noise.real
+    )
     fit = fit_sweep(Sweep(sweep.lo_dbm[keep], sweep.rf_dbm[keep], out))
     assert fit.lo_threshold_dbm == pytest.approx(THRESHOLDS[ring], abs=0.25)
     assert 0.07 < fit.residual_rms_db < 0.2
@@ -70,7 +75,9 @@ def test_a_noisy_sweep_predicts_the_circuits_floor(ring, floor_dbm):
 def test_no_a_max_is_made_up(cli):
     lo, rf = grid()
     noise = gaussian(0, len(lo), real=True)
-    found = cli("calibrate", "fit", write_sweep("rising.csv", lo, rf, lo + rf - 6 + 0.1 * noise), "--json").json
+    found = cli(
+        "calibrate", "fit", write_sweep("rising.csv", lo, rf, lo + rf - 6 + 0.1 * noise), "--json"
+    ).json
     assert (found["a_max"], found["lo_threshold_dbm"]) == (None, None)
     assert "never saturates" in found["notes"][0]
     cli("calibrate", "fit", write_sweep("dead.csv", lo, rf, noise - 100)).refused(2, "dead cable")
@@ -96,17 +103,29 @@ def test_a_calibration_is_stored_used_and_refused_elsewhere(cli):
 
 def test_a_fit_from_other_instruments_serves_a_bench_with_other_losses():
     weights, inputs = gaussian(0, 24, 64), gaussian(1, 100, 64)
-    with hil.open_bench("wired", overrides={"sim.if_loss_db": 4, "sim.lo_loss_db": 3}, calibration=hil.fit_sweep(RINGS["ring"])) as bench:
+    with hil.open_bench(
+        "wired",
+        overrides={"sim.if_loss_db": 4, "sim.lo_loss_db": 3},
+        calibration=hil.fit_sweep(RINGS["ring"]),
+    ) as bench:
         miss = bench.mvm(weights, inputs, 0.1)[0] - inputs @ weights.T
     assert np.linalg.norm(miss) / np.linalg.norm(inputs @ weights.T) == pytest.approx(0.1, rel=0.1)
 
 
 def test_relative_units_are_declared(cli):
-    assert "Levels are relative" in cli("calibrate", "mixer", "--bench", "wired", *sets(levels__source="none")).out
+    assert (
+        "Levels are relative"
+        in cli("calibrate", "mixer", "--bench", "wired", *sets(levels__source="none")).out
+    )
 
 
 def test_the_sweep_stays_inside_the_limits_although_a_loss_is_overstated():
-    limits = {"clients.max_lo_dbm": 8, "clients.max_rf_dbm": -20, "clients.lo_path_loss_db": 9, "sim.lo_loss_db": -6}
+    limits = {
+        "clients.max_lo_dbm": 8,
+        "clients.max_rf_dbm": -20,
+        "clients.lo_path_loss_db": 9,
+        "sim.lo_loss_db": -6,
+    }
     with hil.open_bench("wired", overrides=limits) as bench:
         points = hil.calibrate_mixer(bench).mixers[1].points
     assert 7 < max(points.lo_dbm) <= 8.01
@@ -114,7 +133,13 @@ def test_the_sweep_stays_inside_the_limits_although_a_loss_is_overstated():
 
 
 def test_the_array_is_measured(cli):
-    sim = {"antenna_gain_db": 2, "antenna_delay_ns": 5, "clock_ppm": [3], "drift_deg_per_s": 1, "fractional_timing": True}
+    sim = {
+        "antenna_gain_db": 2,
+        "antenna_delay_ns": 5,
+        "clock_ppm": [3],
+        "drift_deg_per_s": 1,
+        "fractional_timing": True,
+    }
     with hil.open_bench("wired", seed=3, overrides={"base_station.antennas": 4, "sim": sim}) as bench:
         bench.channels()
         air, start = bench.backend.air, bench.station.radio.now()

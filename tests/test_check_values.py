@@ -33,25 +33,33 @@ def test_layers_and_their_macs():
 
 def test_airtime_and_stride():
     energy = energy_model(load_bench("paper"))
-    assert [1e3 * energy.paper_airtime_s(*shape) for shape in LENET] == pytest.approx([128.45, 16.384, 1.966, 0.4915, 0.1638], rel=1e-3)
+    assert [1e3 * energy.paper_airtime_s(*shape) for shape in LENET] == pytest.approx(
+        [128.45, 16.384, 1.966, 0.4915, 0.1638], rel=1e-3
+    )
     assert stride_for(6, 0.33) == 8
 
 
 def test_channel_model():
     assert los_scale_m(8, 1.5) == pytest.approx(582.6, abs=0.05)
-    assert [path_loss_db(20, 3.5e9, seen) for seen in (True, False)] == pytest.approx([70.15, 73.21], abs=0.005)
+    assert [path_loss_db(20, 3.5e9, seen) for seen in (True, False)] == pytest.approx(
+        [70.15, 73.21], abs=0.005
+    )
 
 
 def test_drawn_channels_have_the_path_loss_and_shadowing_of_the_model():
     with hil.open_bench("paper", overrides={"clients.count": 128, "sim.distance_m": 10}) as bench:
         gains_db = 10 * np.log10(np.mean(abs(bench.channels()) ** 2, axis=0))
-    assert gains_db.mean() == pytest.approx(11 - 31.84 - 21.5 * np.log10(np.hypot(10, 6.5)) - 19 * np.log10(2.5), abs=1.1)
+    assert gains_db.mean() == pytest.approx(
+        11 - 31.84 - 21.5 * np.log10(np.hypot(10, 6.5)) - 19 * np.log10(2.5), abs=1.1
+    )
     assert gains_db.std() == pytest.approx(4, abs=0.8)
 
 
 def test_the_papers_headline(cli):
     run = cli("run", "--bench", "paper", "--images", 3000, "--epsilon", 0.1, "--json").json
-    assert list(run["client_fj_per_mac_parts"]["paper"].values()) == pytest.approx([16.33, 10.41, 31.18], abs=0.01)
+    assert list(run["client_fj_per_mac_parts"]["paper"].values()) == pytest.approx(
+        [16.33, 10.41, 31.18], abs=0.01
+    )
     assert run["client_fj_per_mac"]["paper"] == pytest.approx(57.9, abs=0.05)
     assert run["accuracy"] >= 0.98
 
@@ -60,4 +68,7 @@ def test_the_papers_headline(cli):
 def test_shipped_weights_on_the_shipped_digits(weights):
     scored, others = load_data()
     assert (len(scored), len(others)) == (3000, 1000)
-    assert np.mean(classify(load_model(weights), torch.from_numpy(scored.inputs)).numpy() == scored.labels) >= 0.985
+    assert (
+        np.mean(classify(load_model(weights), torch.from_numpy(scored.inputs)).numpy() == scored.labels)
+        >= 0.985
+    )

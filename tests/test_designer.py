@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +16,9 @@ KEYS = "min_gain", "bs_cost", "client_cost", "max_power", "a_max", "beta_max"
 
 
 def problem_of(case):
-    return hil.DesignProblem(np.array(case["channels_re"]) + 1j * np.array(case["channels_im"]), *map(case.get, KEYS))
+    return hil.DesignProblem(
+        np.array(case["channels_re"]) + 1j * np.array(case["channels_im"]), *map(case.get, KEYS)
+    )
 
 
 def drawn(seed):
@@ -23,7 +26,14 @@ def drawn(seed):
     antennas, clients = rng.choice([1, 2, 4, 16]), rng.integers(1, 7)
     channels = gaussian(seed, antennas, clients) * 10 ** rng.uniform(-3, -2, clients)
     costs = rng.choice([0, 1e-9, 1e-5]), rng.uniform(1, 2, clients) * 1e-6
-    return hil.DesignProblem(channels, rng.uniform(0.01, 0.05, clients), *costs, 10 ** rng.uniform(0.5, 5), rng.uniform(0.4, 1, clients), 14)
+    return hil.DesignProblem(
+        channels,
+        rng.uniform(0.01, 0.05, clients),
+        *costs,
+        10 ** rng.uniform(0.5, 5),
+        rng.uniform(0.4, 1, clients),
+        14,
+    )
 
 
 def check(problem, design):
@@ -31,10 +41,14 @@ def check(problem, design):
     f, beta = design.beamformer, design.scalings
     a, slack = abs(problem.channels.conj().T @ f), 1 + 1e-6
     assert (a * abs(beta) * slack >= problem.min_gain).all()
-    assert ((problem.a_min <= a * slack) & (a <= problem.a_max * slack) & (abs(beta) <= problem.beta_max * slack)).all()
+    assert (
+        (problem.a_min <= a * slack) & (a <= problem.a_max * slack) & (abs(beta) <= problem.beta_max * slack)
+    ).all()
     assert np.sum(abs(f) ** 2) <= problem.max_power * slack
     assert (abs(f) ** 2 <= problem.max_antenna_power * slack).all()
-    assert design.objective == pytest.approx(problem.bs_cost * np.sum(abs(f) ** 2) + problem.client_cost @ abs(beta) ** 2, rel=1e-9, abs=0)
+    assert design.objective == pytest.approx(
+        problem.bs_cost * np.sum(abs(f) ** 2) + problem.client_cost @ abs(beta) ** 2, rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
@@ -46,7 +60,11 @@ def test_reference_cases(case):
                 hil.solve(problem, method)
         return
     check(problem, design := hil.solve(problem))
-    assert case["lower_bound"] * (1 - 1e-4) <= design.objective <= min(1.01 * case["best_known"], 1.001 * (case["algorithm_1"] or np.inf))
+    assert (
+        case["lower_bound"] * (1 - 1e-4)
+        <= design.objective
+        <= min(1.01 * case["best_known"], 1.001 * (case["algorithm_1"] or np.inf))
+    )
     check(problem, reference := hil.solve(problem, "sca"))
     assert (np.diff(reference.trace) <= 0).all()
     if case["algorithm_1"]:
@@ -77,14 +95,21 @@ def test_reduced_and_full_dimension_agree():
 def test_one_client_has_a_closed_form(bs_cost, client_cost):
     h = gaussian(0, 8, 1)
     design = hil.solve(hil.DesignProblem(h, 0.3, bs_cost, client_cost, np.inf, np.inf, np.inf))
-    assert design.objective == pytest.approx(2 * 0.3 * np.sqrt(bs_cost * client_cost) / np.linalg.norm(h), rel=1e-6)
+    assert design.objective == pytest.approx(
+        2 * 0.3 * np.sqrt(bs_cost * client_cost) / np.linalg.norm(h), rel=1e-6
+    )
 
 
 @settings(max_examples=30)
 @given(st.sampled_from([c for c in CASES if c["feasible"]]), st.integers(-8, 8), st.integers(-12, 12))
 def test_units_change_nothing(case, channel_power, cost_power):
     problem, h, c = problem_of(case), 10.0**channel_power, 10.0**cost_power
-    scaled = problem.replace(channels=problem.channels * h, max_power=problem.max_power / h**2, bs_cost=problem.bs_cost * h**2 * c, client_cost=problem.client_cost * c)
+    scaled = problem.replace(
+        channels=problem.channels * h,
+        max_power=problem.max_power / h**2,
+        bs_cost=problem.bs_cost * h**2 * c,
+        client_cost=problem.client_cost * c,
+    )
     assert hil.solve(scaled).objective / c / hil.solve(problem).objective == pytest.approx(1, abs=1e-4)
 
 
@@ -93,7 +118,17 @@ def test_what_real_benches_add(method):
     channels = gaussian(3, 4, 6)
     channels[:, 1], channels[:, 5] = 0.9j * channels[:, 0], 0
     needs = [0.1, 0.1, 0.2, 0.1, 0.3, 0]
-    problem = hil.DesignProblem(channels, needs, 0.01, 1, 9, [2, 2, 3, 2, 4, 1], 5, a_min=[0.8, 0, 0, 0.5, 0, 0], max_antenna_power=0.2)
+    problem = hil.DesignProblem(
+        channels,
+        needs,
+        0.01,
+        1,
+        9,
+        [2, 2, 3, 2, 4, 1],
+        5,
+        a_min=[0.8, 0, 0, 0.5, 0, 0],
+        max_antenna_power=0.2,
+    )
     check(problem, design := hil.solve(problem, method, bound=True))
     assert "max_antenna_power" in design.active_limits
     assert 0.95 * hil.solve(problem).objective < design.lower_bound <= hil.solve(problem).objective
@@ -131,7 +166,14 @@ def test_warm_starts_and_batches():
         assert isinstance(second, hil.InfeasibleError)
 
 
-@pytest.mark.parametrize(("change", "words"), [({"a_max": -1}, "a_max holds -1"), ({"min_gain": [1, 2]}, "shape"), ({"channels": [[np.nan]]}, "finite")])
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"a_max": -1}, "a_max holds -1"),
+        ({"min_gain": [1, 2]}, "shape"),
+        ({"channels": [[np.nan]]}, "finite"),
+    ],
+)
 def test_a_bad_problem_is_named(change, words):
     with pytest.raises(hil.InputError, match=words):
         first_layer(0, antennas=4).replace(**change)
@@ -140,11 +182,17 @@ def test_a_bad_problem_is_named(change, words):
 def test_the_command(cli):
     problem = first_layer(0, weight=0.5)
     savemat("H.mat", {"H": problem.channels, "fc": 2.5e9})
-    found = cli("design", "H.mat", "--bench", "paper", "--bs-weight", 0.5, "--bound", "--out", "d.json", "--json").json
+    found = cli(
+        "design", "H.mat", "--bench", "paper", "--bs-weight", 0.5, "--bound", "--out", "d.json", "--json"
+    ).json
     assert found["objective"] == pytest.approx(hil.solve(problem).objective)
     assert found["lower_bound"] <= found["objective"]
-    with open("d.json") as file:
+    with Path("d.json").open() as file:
         beamformer = np.array(json.load(file)["beamformer"]) @ [1, 1j]
-    assert abs(problem.channels.conj().T @ beamformer) == pytest.approx([client["gain"] for client in found["clients"]])
+    assert abs(problem.channels.conj().T @ beamformer) == pytest.approx(
+        [client["gain"] for client in found["clients"]]
+    )
     assert "a_max at 1, 2" in cli("design", "H.mat", "--bench", "paper").out
-    cli("design", "H.mat", "--bench", "paper", "--epsilon", 1e-6).refused(3, "Proved infeasible", "nearest target")
+    cli("design", "H.mat", "--bench", "paper", "--epsilon", 1e-6).refused(
+        3, "Proved infeasible", "nearest target"
+    )

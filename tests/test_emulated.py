@@ -22,7 +22,10 @@ SMALL = {"clients.count": 1, "sim.clock_ppm": 0, "base_station.antennas": 2, "wa
 
 def small(driver, client=None, **more):
     models = {"iio": ("ad9361", "pluto"), "soapy": ("uhd", client or "uhd")}[driver]
-    nodes = {node: {"driver": driver, "model": model} for node, model in zip(("base_station", "clients"), models, strict=True)}
+    nodes = {
+        node: {"driver": driver, "model": model}
+        for node, model in zip(("base_station", "clients"), models, strict=True)
+    }
     return SMALL | nodes | more
 
 
@@ -56,11 +59,15 @@ def strike(bench, client, kind, times):
     return port
 
 
-@pytest.mark.parametrize(("driver", "model"), [("iio", None), ("soapy", "uhd"), ("soapy", "lime"), ("soapy", "bladerf")])
+@pytest.mark.parametrize(
+    ("driver", "model"), [("iio", None), ("soapy", "uhd"), ("soapy", "lime"), ("soapy", "bladerf")]
+)
 def test_a_passing_fault_gives_a_correct_result(driver, model):
     faults = [(0, kind) for kind in ("stale", "underflow", "overflow", "late", "short", "corrupt")]
     faults += [(None, "underflow"), (None, "late")] * (model in (None, "uhd"))
-    with hil.open_bench("emulated-iio", overrides=small(driver, model), calibration=hil.fit_sweep(RINGS["ring"])) as bench:
+    with hil.open_bench(
+        "emulated-iio", overrides=small(driver, model), calibration=hil.fit_sweep(RINGS["ring"])
+    ) as bench:
         layer = bench.load(W, X, 0.1)
         for client, kind in faults:
             port = strike(bench, client, kind, 1)
@@ -73,7 +80,9 @@ def test_a_passing_fault_gives_a_correct_result(driver, model):
 
 
 @pytest.mark.parametrize("driver", ["iio", "soapy"])
-@pytest.mark.parametrize(("client", "kind"), [(1, "disconnect"), (0, "disconnect"), (1, "stall"), (0, "stall"), (1, "underflow")])
+@pytest.mark.parametrize(
+    ("client", "kind"), [(1, "disconnect"), (0, "disconnect"), (1, "stall"), (0, "stall"), (1, "underflow")]
+)
 def test_a_lasting_fault_names_the_radio_and_leaves_it_off(driver, client, kind):
     faults = {"sim.faults": [{"kind": kind, "client": client, "burst": 4, "times": 1000}]}
     named = "client 1's" if client else "the base station's"
@@ -92,7 +101,11 @@ def test_a_lasting_fault_names_the_radio_and_leaves_it_off(driver, client, kind)
         ("soapy", {"radio.input_carrier_hz": 7e9}, "the radio set 6,000,000,000"),
         ("soapy", {"radio.sample_rate_hz": 60e6, "radio.bandwidth_hz": 40e6}, "the radio set 66,666,667"),
         ("soapy", {"clients.clock_source": "gpsdo"}, "stayed at 'internal'"),
-        ("soapy", {"clients.clock_source": "external", "sim.faults": [{"kind": "unlocked", "client": 1}]}, "does not lock"),
+        (
+            "soapy",
+            {"clients.clock_source": "external", "sim.faults": [{"kind": "unlocked", "client": 1}]},
+            "does not lock",
+        ),
     ],
 )
 def test_settings_are_read_back(driver, keys, words):
@@ -107,7 +120,11 @@ def test_the_iio_traps_are_emulated_and_avoided():
         station, pluto = (backend.devices[k][0] for k in (None, 0))
         plain = libraries.load_iio()[1].Pluto(pluto.address)
         plain.ctx.find_device("ad9361-phy").find_channel("voltage0").attrs["hardwaregain"].value = "10"
-        assert (plain.gain_control_mode_chan0, plain.rx_hardwaregain_chan0, pluto.is_off) == ("slow_attack", 71, False)
+        assert (plain.gain_control_mode_chan0, plain.rx_hardwaregain_chan0, pluto.is_off) == (
+            "slow_attack",
+            71,
+            False,
+        )
         with closing(backend.open_client(0)) as radio:
             assert pluto.is_off
             tune(config, radio, receives=True)
@@ -129,13 +146,25 @@ def test_served_radios_work_as_hardware(spawn, name):
     assert load_bench("served.toml").backend == "hardware"
     setting = [f"{key}={value}" for key, value in served["environment"].items()]
     checks = spawn("doctor", "--bench", "served.toml", "--json", within=["env", *setting]).result()["checks"]
-    assert {check["check"] for check in checks} >= {"libraries", "reachable", "ranges", "throughput", "clock", "link budget", "cables"}
+    assert {check["check"] for check in checks} >= {
+        "libraries",
+        "reachable",
+        "ranges",
+        "throughput",
+        "clock",
+        "link budget",
+        "cables",
+    }
     server.terminate()
     assert not (server.ends(130) and Path("served.toml").exists())
 
 
 def test_the_doctor_lists_every_problem(cli):
-    found = cli("doctor", *sets(sim__dead_antennas=[3], sim__if_loss_db=[0, 190, 0], client__3__lo_path_loss_db=75), "--json")
+    found = cli(
+        "doctor",
+        *sets(sim__dead_antennas=[3], sim__if_loss_db=[0, 190, 0], client__3__lo_path_loss_db=75),
+        "--json",
+    )
     problems = {(p["subject"], p["check"]): p["detail"] for p in json.loads(found.out)["problems"]}
     assert found.code == 4
     assert "antenna 3" in problems["client 1", "cables"]

@@ -74,7 +74,14 @@ def holds(traffic, values):
 
 
 def test_ten_clients_match_one_process_and_leak_nothing(cli, spawn):
-    options = *sets(clients__count=10, base_station__antennas=16, waveform__sounding_tones=24), "--images", 30, "--epsilon", 0.3, "--json"
+    options = (
+        *sets(clients__count=10, base_station__antennas=16, waveform__sounding_tones=24),
+        "--images",
+        30,
+        "--epsilon",
+        0.3,
+        "--json",
+    )
     station = spawn("bs", "--listen", address := free_address(), "--gather", 200, *options)
     until(lambda: "Listening" in station.err)
     tap = Tap(address)
@@ -84,7 +91,9 @@ def test_ten_clients_match_one_process_and_leak_nothing(cli, spawn):
         client.ends()
     tap.listener.close()
     assert spread["predictions"] == together["predictions"]
-    assert [layer["measured_root_nmse"] for layer in spread["layers"]] == pytest.approx([layer["measured_root_nmse"] for layer in together["layers"]], rel=0.02)
+    assert [layer["measured_root_nmse"] for layer in spread["layers"]] == pytest.approx(
+        [layer["measured_root_nmse"] for layer in together["layers"]], rel=0.02
+    )
 
     scoring, rest = [], []
     for message in tap.messages():
@@ -92,7 +101,8 @@ def test_ten_clients_match_one_process_and_leak_nothing(cli, spawn):
     model, image = load_model(), load_data()[0].inputs[0]
     patch, first_scores = image[0, 6:11, 6:11].ravel(), b"".join(m for m in scoring if len(m) > 200_000)
     assert holds(first_scores, patch)
-    assert not holds(rest := b"".join(rest), patch)
+    rest = b"".join(rest)
+    assert not holds(rest, patch)
     assert not holds(rest, image[0, 8])
     for name, weights in model.state_dict().items():
         if weights.ndim > 1:
@@ -105,11 +115,27 @@ def test_ten_clients_match_one_process_and_leak_nothing(cli, spawn):
 
 
 def test_a_client_needs_no_torch_and_keeps_its_own_images_and_target(spawn):
-    data = load_data()[0][100:120]
+    data = load_data()[0][40:60]
     np.savez("mine.npz", images=data.inputs[:, 0], labels=data.labels)
-    script = "import sys; from hil.cli.main import invoke; sys.exit(invoke(sys.argv[1:]) or bool({'torch', 'cvxpy'} & {*sys.modules}))"
+    script = "import sys; from hil.cli.main import invoke\n"
+    script += "sys.exit(invoke(sys.argv[1:]) or bool({'torch', 'cvxpy'} & {*sys.modules}))"
     link = "--connect", (address := free_address()), *TWO
-    own = spawn.command(sys.executable, "-c", script, "client", "--id", 2, *link, "--own", "mine.npz", "--epsilon", 0.15, "--out", "mine", "--json")
+    own = spawn.command(
+        sys.executable,
+        "-c",
+        script,
+        "client",
+        "--id",
+        2,
+        *link,
+        "--own",
+        "mine.npz",
+        "--epsilon",
+        0.15,
+        "--out",
+        "mine",
+        "--json",
+    )
     other = spawn("client", "--id", 1, *link)
     station = spawn("bs", "--listen", address, *TWO, "--images", 200, "--gather", 200, "--json")
     stranger = spawn("client", "--id", 2, *link, *sets(radio__bandwidth_hz=20e6))
@@ -119,7 +145,11 @@ def test_a_client_needs_no_torch_and_keeps_its_own_images_and_target(spawn):
     assert own.result()["predictions"] == load_model()(torch.from_numpy(data.inputs)).argmax(1).tolist()
     assert len(Path("mine/own-images.csv").read_text().splitlines()) == 21
     first, second = run["layers"][0]["clients"]
-    assert (first["target_root_nmse"], second["target_root_nmse"], second["measured_root_nmse"]) == (0.1, pytest.approx(0.15), None)
+    assert (first["target_root_nmse"], second["target_root_nmse"], second["measured_root_nmse"]) == (
+        0.1,
+        pytest.approx(0.15),
+        None,
+    )
     assert run["images"] == 200
 
 
@@ -146,8 +176,14 @@ def check_nothing_lost(kept, images):
 
 def test_a_killed_run_resumes_to_the_same_predictions(cli, spawn):
     options, rng = ("--images", images := 72 * KILLS + 48, "--epsilon", 0.6, "--json"), random.Random(1)
-    kept = [kill_at_random(spawn("run", *(("--resume", "run") if n else (*options, "--out", "run"))), rng) for n in range(KILLS)]
-    assert cli("run", "--resume", "run", "--json").json["predictions"] == cli("run", *options).json["predictions"]
+    kept = [
+        kill_at_random(spawn("run", *(("--resume", "run") if n else (*options, "--out", "run"))), rng)
+        for n in range(KILLS)
+    ]
+    assert (
+        cli("run", "--resume", "run", "--json").json["predictions"]
+        == cli("run", *options).json["predictions"]
+    )
     check_nothing_lost(kept, images)
 
 
@@ -155,7 +191,10 @@ def test_a_killed_base_station_resumes_to_the_same_predictions(cli, spawn):
     options, rng = (*TWO, "--images", images := 48 * KILLS + 48, "--epsilon", 0.6, "--json"), random.Random(1)
     link = "--listen", (address := free_address()), "--gather", 200
     clients = [spawn("client", "--id", k, "--connect", address, *TWO) for k in (1, 2)]
-    kept = [kill_at_random(spawn("bs", *link, *(("--resume", "run") if n else (*options, "--out", "run"))), rng) for n in range(KILLS)]
+    kept = [
+        kill_at_random(spawn("bs", *link, *(("--resume", "run") if n else (*options, "--out", "run"))), rng)
+        for n in range(KILLS)
+    ]
     resumed = spawn("bs", *link, "--resume", "run", "--json").result()
     assert all("the transmitter is off" in client.ends().err for client in clients)
     check_nothing_lost(kept, images)
@@ -165,8 +204,13 @@ def test_a_killed_base_station_resumes_to_the_same_predictions(cli, spawn):
 
 def test_killed_clients_lose_no_image(spawn):
     images, rng, address = 64 * KILLS + 64, random.Random(1), free_address()
-    station = spawn("bs", "--listen", address, *TWO, "--images", images, "--gather", 0, "--out", "run", "--json")
-    kept = [kill_at_random(spawn("client", "--id", 1 + n % 2, "--connect", address, *TWO), rng) for n in range(KILLS)]
+    station = spawn(
+        "bs", "--listen", address, *TWO, "--images", images, "--gather", 0, "--out", "run", "--json"
+    )
+    kept = [
+        kill_at_random(spawn("client", "--id", 1 + n % 2, "--connect", address, *TWO), rng)
+        for n in range(KILLS)
+    ]
     for k in (1, 2):
         spawn("client", "--id", k, "--connect", address, *TWO)
     run = station.result()
@@ -195,8 +239,23 @@ def test_a_cut_and_restored_cable(cli, spawn):
     assert cli("keys").code == 0
     common = "--bench", "wired", *sets(link__heartbeat_s=0.3)
     assert "needs keys" in spawn("bs", "--listen", "192.0.2.1:5570", within=here).ends(2).err
-    station = spawn("bs", "--listen", "192.0.2.1:5570", "--keys", "keys", *common, "--images", 160, "--out", "run", "--json", within=here)
-    client = spawn("client", "--id", 1, "--connect", "192.0.2.1:5570", "--keys", "keys", *common, within=there)
+    station = spawn(
+        "bs",
+        "--listen",
+        "192.0.2.1:5570",
+        "--keys",
+        "keys",
+        *common,
+        "--images",
+        160,
+        "--out",
+        "run",
+        "--json",
+        within=here,
+    )
+    client = spawn(
+        "client", "--id", 1, "--connect", "192.0.2.1:5570", "--keys", "keys", *common, within=there
+    )
     kept = until(lambda: finished_images("run"))
     ip(there, "link set far down")
     until(lambda: "the transmitter is off" in client.err and "dealt again" in station.err)

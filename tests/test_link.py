@@ -38,7 +38,13 @@ def test_messages_survive(message):
 
 
 @settings(max_examples=1500)
-@given(st.sampled_from(SAMPLES), st.lists(st.tuples(st.integers(0, 9), st.integers(0, 300), st.integers(0, 3), st.binary(max_size=4)), max_size=3))
+@given(
+    st.sampled_from(SAMPLES),
+    st.lists(
+        st.tuples(st.integers(0, 9), st.integers(0, 300), st.integers(0, 3), st.binary(max_size=4)),
+        max_size=3,
+    ),
+)
 def test_a_damaged_message_is_refused_or_well_typed(message, edits):
     frames = frames_of(message)
     for frame, place, cut, patch in edits:
@@ -87,7 +93,9 @@ def stack(caplog, monkeypatch):
 
 def test_a_repeated_request_is_done_once(stack):
     link, calls = Link(stack, Access()), []
-    link.client(0, lambda request: (calls.append(request), threading.Event().wait(0.7), m.Time(len(calls)))[2])
+    link.client(
+        0, lambda request: (calls.append(request), threading.Event().wait(0.7), m.Time(len(calls)))[2]
+    )
     link.until(lambda: link.hub.members)
     assert [link.hub.ask({0: m.Now()})[0].index for _ in range(2)] == [1, 2]
 

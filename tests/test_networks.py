@@ -23,7 +23,9 @@ class Residual(nn.Module):
     def __init__(self):
         super().__init__()
         self.stem = nn.Conv2d(3, 8, 3, padding=1, bias=False)
-        self.block = nn.Sequential(nn.Conv2d(8, 8, 3, padding=1, groups=2), nn.BatchNorm2d(8), nn.LeakyReLU(), nn.Conv2d(8, 8, 1))
+        self.block = nn.Sequential(
+            nn.Conv2d(8, 8, 3, padding=1, groups=2), nn.BatchNorm2d(8), nn.LeakyReLU(), nn.Conv2d(8, 8, 1)
+        )
         self.pool, self.head = nn.AdaptiveAvgPool2d(1), nn.Linear(8, 5)
 
     def forward(self, x):
@@ -52,8 +54,14 @@ def mismatch(model, bench, inputs):
 
 @settings(max_examples=30)
 @given(
-    st.sampled_from([1, 2]), st.integers(1, 4), st.integers(1, 3), st.sampled_from([0, 2, "same"]), st.integers(1, 2),
-    st.sampled_from([1, 2]), st.booleans(), st.sampled_from(["zeros", "reflect", "replicate", "circular"]),
+    st.sampled_from([1, 2]),
+    st.integers(1, 4),
+    st.integers(1, 3),
+    st.sampled_from([0, 2, "same"]),
+    st.integers(1, 2),
+    st.sampled_from([1, 2]),
+    st.booleans(),
+    st.sampled_from(["zeros", "reflect", "replicate", "circular"]),
 )
 def test_convolutions_match_torch(exact, dimensions, kernel, stride, padding, dilation, groups, bias, mode):
     kind, stride = (nn.Conv1d, nn.Conv2d)[dimensions - 1], 1 if padding == "same" else stride
@@ -69,10 +77,15 @@ def test_a_residual_and_a_complex_network_match_torch(exact):
 
 def test_unusual_layers_and_inputs(exact):
     shared = nn.Linear(6, 6)
-    assert mismatch(nn.Sequential(shared, nn.ReLU(), shared).double(), exact, torch.randn(2, 3, 6).double()) < 1e-5
+    assert (
+        mismatch(nn.Sequential(shared, nn.ReLU(), shared).double(), exact, torch.randn(2, 3, 6).double())
+        < 1e-5
+    )
     assert mismatch(nn.utils.parametrizations.weight_norm(nn.Linear(6, 2)), exact, torch.randn(6)) < 1e-5
     analog = hil.convert(convolution := nn.Conv2d(2, 2, 2), exact, torch.randn(3, 2, 4, 4))
-    assert torch.allclose(copy.deepcopy(analog)(single := torch.randn(2, 5, 4)), convolution(single), atol=1e-4)
+    assert torch.allclose(
+        copy.deepcopy(analog)(single := torch.randn(2, 5, 4)), convolution(single), atol=1e-4
+    )
     assert analog(torch.zeros(0, 2, 4, 4)).shape == (0, 2, 3, 3)
     with pytest.raises(hil.InputError, match="takes 2 channels"):
         analog(torch.zeros(1, 3, 4, 4))
@@ -86,7 +99,10 @@ def test_what_stays_digital_is_listed_and_the_original_is_untouched(exact):
     assert list(listed["digital"]) == ["stem", "block.1"]
     assert (type(model.head), analog.training, analog.block[1].num_batches_tracked) == (nn.Linear, True, 0)
     assert analog.state_dict().keys() == model.state_dict().keys()
-    for arguments, words in (({"digital": ["stme"]}, "Did you mean stem"), ({"epsilon": {"head": 0.1}}, "no target for stem")):
+    for arguments, words in (
+        ({"digital": ["stme"]}, "Did you mean stem"),
+        ({"epsilon": {"head": 0.1}}, "no target for stem"),
+    ):
         with pytest.raises(hil.InputError, match=words):
             hil.convert(model, exact, inputs, **arguments)
 
@@ -115,7 +131,9 @@ def test_model_noise_is_white_gaussian_at_each_clients_target(dtype):
     layer, inputs = nn.Linear(20, 50, bias=False, dtype=dtype), torch.randn(2000, 20, dtype=dtype)
     with hil.open_bench("paper", overrides={"clients.count": 2}) as bench:
         analog = hil.convert(layer, bench, inputs, [0.1, 0.4])
-        first, second = ((analog(inputs) - layer(inputs)).numpy() / layer(inputs).std().item() for _ in range(2))
+        first, second = (
+            (analog(inputs) - layer(inputs)).numpy() / layer(inputs).std().item() for _ in range(2)
+        )
     assert (first[::2].std(), first[1::2].std()) == pytest.approx((0.1, 0.4), rel=0.02)
     assert np.mean(first[::2].real ** 4) / first[::2].real.var() ** 2 == pytest.approx(3, abs=0.1)
     assert abs(np.corrcoef(np.hstack([first, second])[::2].T) - np.eye(100)).max() < 0.15
@@ -137,7 +155,9 @@ def test_mixed_precision_beats_uniform_at_the_same_energy(cli):
         return cli("run", "--bench", "paper", "--images", 3000, "--epsilon", 0.5, *options, "--json").json
 
     uniform, mixed = run(), run("--precision", "mixed")
-    assert mixed["client_fj_per_mac"]["paper"] == pytest.approx(uniform["client_fj_per_mac"]["paper"], rel=1e-6)
+    assert mixed["client_fj_per_mac"]["paper"] == pytest.approx(
+        uniform["client_fj_per_mac"]["paper"], rel=1e-6
+    )
     assert mixed["accuracy"] >= uniform["accuracy"] + 0.08
     assert run("--precision", "mixed", "--weights", "lenet-robust")["accuracy"] >= 0.97
 
@@ -152,7 +172,9 @@ def test_no_layer_is_given_a_target_below_its_floor():
         hil.convert(model, bench, others.inputs, held)
         with pytest.raises(hil.InfeasibleError, match="best this bench can reach"):
             hil.mixed_precision(model, others.inputs, None, 0.03, bench=bench)
-    assert np.average(np.array([*held.values()]) ** -2, weights=[117600, 240000, 48000, 10080, 840]) == pytest.approx(25)
+    assert np.average(
+        np.array([*held.values()]) ** -2, weights=[117600, 240000, 48000, 10080, 840]
+    ) == pytest.approx(25)
 
 
 def test_bits_are_the_error_of_rounding():
@@ -162,15 +184,26 @@ def test_bits_are_the_error_of_rounding():
 
 def test_model_and_waveform_fidelity_agree(cli):
     common = "run", "--bench", "wired", "--images", 400, "--epsilon", 0.35, "--json"
-    model, waveform = (cli(*common, *sets(sim__mixer="ideal", sim__fidelity=name)).json for name in ("model", "waveform"))
-    assert abs(model["accuracy"] - waveform["accuracy"]) < 3 * np.sqrt(2 * model["accuracy"] * (1 - model["accuracy"]) / 400)
+    model, waveform = (
+        cli(*common, *sets(sim__mixer="ideal", sim__fidelity=name)).json for name in ("model", "waveform")
+    )
+    assert abs(model["accuracy"] - waveform["accuracy"]) < 3 * np.sqrt(
+        2 * model["accuracy"] * (1 - model["accuracy"]) / 400
+    )
     for ours, theirs in zip(model["layers"], waveform["layers"], strict=True):
         assert ours["measured_root_nmse"] == pytest.approx(theirs["measured_root_nmse"], rel=0.05)
 
 
 def test_a_users_model_and_data(cli):
-    Path("net.py").write_text("from torch import nn\ndef build():\n    return nn.Sequential(nn.Linear(6, 3), nn.LayerNorm(3))\n")
-    state = {"0.weight": torch.eye(3, 6), "0.bias": torch.zeros(3), "1.weight": torch.ones(3), "1.bias": torch.zeros(3)}
+    Path("net.py").write_text(
+        "from torch import nn\ndef build():\n    return nn.Sequential(nn.Linear(6, 3), nn.LayerNorm(3))\n"
+    )
+    state = {
+        "0.weight": torch.eye(3, 6),
+        "0.bias": torch.zeros(3),
+        "1.weight": torch.ones(3),
+        "1.bias": torch.zeros(3),
+    }
     save_file(state, "net.safetensors")
     labels = np.arange(80) % 3
     np.savez("data.npz", x=np.eye(6)[labels], y=labels)
@@ -190,7 +223,23 @@ def test_training_through_noise(cli):
             Path(path.stem.replace("t10k", split)).write_bytes(gzip.decompress(path.read_bytes()))
 
     def noisy_accuracy(noise):
-        assert cli("train", "--data", ".", "--epochs", 5, "--noise", noise, "--out", "w.safetensors", "--json").json["accuracy"] > 0.85
-        return cli("run", "--bench", "paper", "--weights", "w.safetensors", "--epsilon", 0.6, "--images", 1000, "--json").json["accuracy"]
+        assert (
+            cli(
+                "train", "--data", ".", "--epochs", 5, "--noise", noise, "--out", "w.safetensors", "--json"
+            ).json["accuracy"]
+            > 0.85
+        )
+        return cli(
+            "run",
+            "--bench",
+            "paper",
+            "--weights",
+            "w.safetensors",
+            "--epsilon",
+            0.6,
+            "--images",
+            1000,
+            "--json",
+        ).json["accuracy"]
 
     assert noisy_accuracy(0.5) > noisy_accuracy(0) + 0.05

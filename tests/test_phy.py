@@ -33,7 +33,9 @@ def test_the_mixed_symbols_hold_the_product(inputs, rows, guard, scramble):
 def test_a_timing_offset_costs_the_closed_form(late):
     tones = ToneMap.fit(400, 6, 0.33, 0.8, 0.125, 24, True)
     tile, values = gaussian(1, 6, 400), gaussian(2, 300, 400)
-    assert error(product(tones, tile, values, late), values @ tile.T) == pytest.approx(2 * np.pi * 0.8 / 12**0.5 * late, rel=0.05)
+    assert error(product(tones, tile, values, late), values @ tile.T) == pytest.approx(
+        2 * np.pi * 0.8 / 12**0.5 * late, rel=0.05
+    )
 
 
 @given(st.integers(1, 30), st.integers(1, 90), st.integers(1, 6), st.integers(1, 40), st.booleans())
@@ -41,7 +43,12 @@ def test_tiles_add_up_to_the_matrix(outputs, inputs, rows, width, packed):
     tiling = Tiling(outputs, inputs, packed, ToneMap.fit(width, rows, 0.33, 0.8, 0, 24, True))
     weights, x = gaussian(1, outputs, inputs, real=True), gaussian(2, 9, inputs, real=True)
     blocks = np.tile(tiling.cut_inputs(x), (1, tiling.row_blocks, 1))
-    assert error(tiling.join(np.einsum("tri,pti->ptr", tiling.cut_weights(weights), blocks), True), x @ weights.T) < 1e-5
+    assert (
+        error(
+            tiling.join(np.einsum("tri,pti->ptr", tiling.cut_weights(weights), blocks), True), x @ weights.T
+        )
+        < 1e-5
+    )
 
 
 def test_scrambling_tames_the_peaks_of_like_weights():
@@ -54,7 +61,9 @@ def test_scrambling_tames_the_peaks_of_like_weights():
 @given(st.floats(-10, 10), st.floats(0, 6))
 def test_a_delay_is_found(delay, phase):
     frequencies = np.linspace(-0.4, 0.4, 32)
-    assert find_delay(np.exp(1j * phase - 2j * np.pi * frequencies * delay), frequencies, 12) == pytest.approx(delay, abs=1e-6)
+    assert find_delay(
+        np.exp(1j * phase - 2j * np.pi * frequencies * delay), frequencies, 12
+    ) == pytest.approx(delay, abs=1e-6)
 
 
 def test_noise_is_no_preamble():

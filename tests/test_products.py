@@ -31,7 +31,14 @@ def lab():
 
 
 @settings(max_examples=40)
-@given(st.integers(1, 40), st.integers(1, 2500), st.integers(1, 9), st.booleans(), st.booleans(), st.sampled_from([1e-20, 1, 1e20]))
+@given(
+    st.integers(1, 40),
+    st.integers(1, 2500),
+    st.integers(1, 9),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([1e-20, 1, 1e20]),
+)
 def test_an_ideal_mixer_is_exact_for_any_shape(ideal, outputs, inputs, vectors, real_w, real_x, scale):
     weights, x = gaussian(1, outputs, inputs, real=real_w) * scale, gaussian(2, vectors, inputs, real=real_x)
     y = ideal.mvm(weights, x)
@@ -49,7 +56,9 @@ def test_noise_meets_the_target(mixer):
     with hil.open_bench("wired", overrides={"sim.mixer": mixer}) as bench:
         for epsilon in (0.05, 0.1, 0.3):
             assert errors(bench, W, X, epsilon) == pytest.approx(epsilon, rel=0.1)
-            assert errors(bench, gaussian(3, 30, 40), gaussian(4, 200, 40), epsilon) == pytest.approx(epsilon, rel=0.1)
+            assert errors(bench, gaussian(3, 30, 40), gaussian(4, 200, 40), epsilon) == pytest.approx(
+                epsilon, rel=0.1
+            )
 
 
 def test_each_client_meets_its_own_target(lab):
@@ -78,7 +87,9 @@ def test_the_simulated_ring_matches_the_circuit(ring):
     overrides = {"sim.mixer": f"ring-{ring}", "sim.noise": False, "waveform.predistort": False}
     with hil.open_bench("wired", overrides=overrides) as bench:
         for lo_dbm, rf_dbm, n, wanted, _ in table[table["p_rf_dbm"] == -60]:
-            found = errors(bench, gaussian(1, 768, int(n)), gaussian(2, 8, int(n)), lo_dbm=lo_dbm, rf_dbm=rf_dbm)
+            found = errors(
+                bench, gaussian(1, 768, int(n)), gaussian(2, 8, int(n)), lo_dbm=lo_dbm, rf_dbm=rf_dbm
+            )
             assert abs(db(found / wanted)) < 0.75, (lo_dbm, n)
 
 
@@ -96,9 +107,20 @@ def test_predistortion_removes_the_floor(ring):
         ("lab", {"sim.clock_ppm": [20, -20, 7]}, 0.1),
         ("lab", {"design.method": "sca", "design.bs_weight": 1e-9}, 0.3),
         ("wired", {"sim.delay_spread_ns": 59, "sim.fractional_timing": True}, 0.1),
-        ("wired", {"levels.source": "none", "sim.lo_loss_db": 7, "sim.rf_loss_db": 20, "sim.if_loss_db": 5}, 0.1),
+        (
+            "wired",
+            {"levels.source": "none", "sim.lo_loss_db": 7, "sim.rf_loss_db": 20, "sim.if_loss_db": 5},
+            0.1,
+        ),
     ],
-    ids=["unlike mixers", "more clients than antennas", "free clocks", "sca", "one antenna with echoes", "wrong levels"],
+    ids=[
+        "unlike mixers",
+        "more clients than antennas",
+        "free clocks",
+        "sca",
+        "one antenna with echoes",
+        "wrong levels",
+    ],
 )
 def test_the_prediction_holds(name, overrides, epsilon):
     with hil.open_bench(name, seed=1, overrides=overrides) as bench:
@@ -109,7 +131,10 @@ def test_the_prediction_holds(name, overrides, epsilon):
 
 
 def test_clocks_too_far_apart_get_advice():
-    with hil.open_bench("wired", overrides={"sim.clock_ppm": [80]}) as bench, pytest.raises(hil.DeviceError, match="one reference"):
+    with (
+        hil.open_bench("wired", overrides={"sim.clock_ppm": [80]}) as bench,
+        pytest.raises(hil.DeviceError, match="one reference"),
+    ):
         bench.mvm(W, X)
 
 
@@ -129,7 +154,11 @@ def test_a_broken_burst_is_sent_again(monkeypatch, trouble):
         calls.append(samples := capture(radio, at, count))
         if len(calls) == 1 and trouble == "lost":
             raise MissedError("overflow")
-        return np.concatenate([samples[: count // 2], np.roll(samples[count // 2 :], 77)]) if len(calls) == 1 else samples
+        return (
+            np.concatenate([samples[: count // 2], np.roll(samples[count // 2 :], 77)])
+            if len(calls) == 1
+            else samples
+        )
 
     with hil.open_bench("wired") as bench:
         layer = bench.load(W, X, 0.1)
@@ -168,11 +197,19 @@ def test_bad_operands_are_named(ideal, weights, inputs, target, words):
 def test_the_command(cli):
     np.save("W.npy", W)
     np.save("X.npy", X)
-    report = cli("mvm", "W.npy", "X.npy", "--out", "Y.npy", "--bench", "wired", "--epsilon", 0.2, "--json").json
-    assert error(np.load("Y.npy")[0], X @ W.T) == pytest.approx(report["clients"][0]["measured_root_nmse"], rel=1e-3)
+    report = cli(
+        "mvm", "W.npy", "X.npy", "--out", "Y.npy", "--bench", "wired", "--epsilon", 0.2, "--json"
+    ).json
+    assert error(np.load("Y.npy")[0], X @ W.T) == pytest.approx(
+        report["clients"][0]["measured_root_nmse"], rel=1e-3
+    )
     assert "No physical radio" in cli("mvm", "W.npy", "X.npy", "--bench", "paper").out
-    cli("mvm", "W.npy", "X.npy", "--bench", "wired", "--epsilon", 1e-5).refused(3, "the best this bench can reach")
-    cli("mvm", "W.npy", "X.npy", "--bench", "wired", "--lo-dbm", 40, "--rf-dbm", -40).refused(3, "lower --lo-dbm")
+    cli("mvm", "W.npy", "X.npy", "--bench", "wired", "--epsilon", 1e-5).refused(
+        3, "the best this bench can reach"
+    )
+    cli("mvm", "W.npy", "X.npy", "--bench", "wired", "--lo-dbm", 40, "--rf-dbm", -40).refused(
+        3, "lower --lo-dbm"
+    )
     cli("mvm", "W.npy", "gone.npy").refused(2, "gone.npy: no such file")
     cli("mvm", "W.npy", "X.npy", "--out", "W.npy").refused(2, "also an input")
     np.save("objects.npy", np.array([{}]))

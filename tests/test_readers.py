@@ -33,7 +33,8 @@ def saved(text, encoding="utf-8", name="file.csv"):
     [
         "p_lo_dbm,p_rf_dbm,p_if_dbm\n-10,-30.5,-46.25\n0,-30.5,-37.125\n",
         "Mischer März;;\r\n\r\nLO (dBm);RF (dBm);IF (dBm)\r\n-10;-30,5;-46,25\r\n;;\r\n0;-30,5;-37,125",
-        "IF power\tNote\tLO POWER\tRF power\n-46.25 dBm\tx\t0.1 mW\t-30.5 dBm\n-37.125dBm\t\t1000 µW\t-30.5 dBm\n",
+        "IF power\tNote\tLO POWER\tRF power\n"
+        "-46.25 dBm\tx\t0.1 mW\t-30.5 dBm\n-37.125dBm\t\t1000 µW\t-30.5 dBm\n",
         'LO [mW],RF,IF,LO freq (MHz)\n"0,1","-30,5","-46,25",915\n1,"-30,5","-37,125",915\n2,-30,n/a,915\n',
         "# log\nLO RF IF\ndBm dBm dBm\n-10  -30.5 -46.25\n  0  -30.5 -37.125\n",
     ],
@@ -75,7 +76,9 @@ def test_channels_as_text(text):
     assert read_channels(saved(text)) == pytest.approx(H)
 
 
-@given(st.integers(1, 6), st.integers(1, 5), st.sampled_from(["npy", "mat", "numpy", "numpy spaces", "pandas"]))
+@given(
+    st.integers(1, 6), st.integers(1, 5), st.sampled_from(["npy", "mat", "numpy", "numpy spaces", "pandas"])
+)
 def test_channels_as_libraries_write_them(antennas, clients, writer):
     channels = gaussian(0, antennas, clients) * 1e-4
     with Path("H").open("wb") as file:
@@ -102,7 +105,10 @@ def test_bad_channels():
             read_channels(name)
 
 
-@given(st.text(alphabet="0123456789,;.\t\n -+eij\"'#LORFIdBmW()[]=", max_size=80), st.sampled_from(["", "lo,rf,if\n"]))
+@given(
+    st.text(alphabet="0123456789,;.\t\n -+eij\"'#LORFIdBmW()[]=", max_size=80),
+    st.sampled_from(["", "lo,rf,if\n"]),
+)
 def test_any_text_is_read_or_refused(text, header):
     for reader in (read_sweep, read_channels, load_bench):
         try:
@@ -112,8 +118,18 @@ def test_any_text_is_read_or_refused(text, header):
 
 
 def test_a_bench_file_from_windows():
-    config = load_bench(saved('base = "wired"\r\n[SIM]\r\nNoise = False\r\nmixer = \u201cideal\u201d\r\n', "utf-16", "b.toml"), ["clients.count=2"])
-    assert (config.name, config.sim["noise"], config.sim["mixer"], config.clients.count) == ("b", False, "ideal", 2)
+    config = load_bench(
+        saved(
+            'base = "wired"\r\n[SIM]\r\nNoise = False\r\nmixer = \u201cideal\u201d\r\n', "utf-16", "b.toml"
+        ),
+        ["clients.count=2"],
+    )
+    assert (config.name, config.sim["noise"], config.sim["mixer"], config.clients.count) == (
+        "b",
+        False,
+        "ideal",
+        2,
+    )
     assert parse_bench(config.stored(), {"": "x"}).stored() == config.stored()
 
 
@@ -121,7 +137,10 @@ def test_a_bench_file_from_windows():
     ("text", "words"),
     [
         ("[radio]\nsample_rate = 1e6", ["b.toml, line 2", "Did you mean radio.sample_rate_hz"]),
-        ("[clients]\ncount = 0\nrf_pad_db = 'x'", ["line 2: clients.count is '0'", "line 3: clients.rf_pad_db"]),
+        (
+            "[clients]\ncount = 0\nrf_pad_db = 'x'",
+            ["line 2: clients.count is '0'", "line 3: clients.rf_pad_db"],
+        ),
         ("[radio]\nlead_s = 0,5", ["not valid TOML", "decimal point"]),
         ("version = 2", ["reads version 1"]),
         ("base = 'lab'\n[sim]\nnosie = true", ["line 3", "sim.noise"]),
@@ -148,7 +167,11 @@ def test_npz_files():
     np.savez("keras.npz", x_test=np.full((5, 4), 255, np.uint8), y_test=np.arange(5), x_train=np.ones((7, 4)))
     scored, others = load_data("keras.npz")
     assert (scored.inputs.max(), len(scored), len(others), others.labels) == (1, 5, 7, None)
-    for arrays, words in (({"q": H}, "Name the inputs"), ({"x": H, "y": [0.5, 1]}, "whole numbers"), ({"x": np.array([{}])}, "never unpickled")):
+    for arrays, words in (
+        ({"q": H}, "Name the inputs"),
+        ({"x": H, "y": [0.5, 1]}, "whole numbers"),
+        ({"x": np.array([{}])}, "never unpickled"),
+    ):
         np.savez("bad.npz", **arrays)
         with pytest.raises(InputError, match=words):
             load_data("bad.npz")

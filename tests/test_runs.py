@@ -20,7 +20,9 @@ WIRED = "run", "--bench", "wired", "--images", 40, "--epsilon", 0.6, "--json"
 def test_lab_meets_the_target_at_every_client_and_layer(cli):
     run = cli("run", "--images", 1000, "--out", "run", "--json").json
     assert run["accuracy"] >= run["digital_accuracy"] - 0.01
-    assert all(0.07 < client["measured_root_nmse"] < 0.11 for layer in run["layers"] for client in layer["clients"])
+    assert all(
+        0.07 < client["measured_root_nmse"] < 0.11 for layer in run["layers"] for client in layer["clients"]
+    )
     table = hil.load_results("run").to_pandas()
     assert table["prediction"].tolist() == run["predictions"]
     assert (table["prediction"] == table["label"]).mean() == run["accuracy"]
@@ -34,16 +36,31 @@ def test_lab_meets_the_target_at_every_client_and_layer(cli):
 
 
 def test_targets_by_layer_client_and_bits(cli):
-    options = "--layer-epsilon", "fc1=0.3", "--client-epsilon", "2=0.2", "--bits", "conv2=4", "--digital", "fc3"
+    options = (
+        "--layer-epsilon",
+        "fc1=0.3",
+        "--client-epsilon",
+        "2=0.2",
+        "--bits",
+        "conv2=4",
+        "--digital",
+        "fc3",
+    )
     run = cli("run", "--bench", "paper", *options, "--json").json
-    found = {layer["name"]: [client["measured_root_nmse"] for client in layer["clients"][:2]] for layer in run["layers"]}
+    found = {
+        layer["name"]: [client["measured_root_nmse"] for client in layer["clients"][:2]]
+        for layer in run["layers"]
+    }
     for name, target in {"conv1": 0.1, "conv2": 0.154, "fc1": 0.3, "fc2": 0.1}.items():
         assert found.pop(name) == pytest.approx([target, 2 * target], rel=0.06)
     assert (found, list(run["digital_layers"])) == ({}, ["fc3"])
 
 
 def test_the_chosen_layout_costs_less_than_the_papers(cli):
-    fixed, auto = (cli("run", "--bench", "paper", *sets(waveform__layout=name), "--json").json for name in ("fixed", "auto"))
+    fixed, auto = (
+        cli("run", "--bench", "paper", *sets(waveform__layout=name), "--json").json
+        for name in ("fixed", "auto")
+    )
     assert auto["client_fj_per_mac"]["transmitted"] < 0.95 * fixed["client_fj_per_mac"]["transmitted"]
 
 
@@ -87,7 +104,8 @@ def test_a_truncated_or_damaged_record(cli):
 def test_a_full_disk(cli, spawn):
     """On a small file system in a mount namespace of the test's own."""
     options = "run", "--bench", "paper", "--images", 3000, "--epsilon", 0.5, "--json"
-    script = f'mount -t tmpfs -o size=320k none disk; "{sys.executable}" -m hil "$@"; code=$?; cp -r disk/run saved; exit $code'
+    script = f'mount -t tmpfs -o size=224k none disk; "{sys.executable}" -m hil "$@"; code=$?; '
+    script += "cp -r disk/run saved; exit $code"
     Path("disk").mkdir()
     process = spawn.command("unshare", "-rm", "sh", "-c", script, "sh", *options, "--out", "disk/run").ends(2)
     assert "No space left" in process.err
@@ -109,7 +127,11 @@ def test_captures_validate_and_replay(cli):
     for path in paths:
         sigmf.fromfile(str(path)).validate()
     again = cli("replay", "run", "--json").json
-    assert (again["captures"], again["predictions"], again["largest_difference"]) == (len(paths), run["predictions"], 0)
+    assert (again["captures"], again["predictions"], again["largest_difference"]) == (
+        len(paths),
+        run["predictions"],
+        0,
+    )
     data = paths[0].with_suffix(".sigmf-data")
     data.write_bytes(data.read_bytes()[::-1])
     cli("replay", "run").refused(2, "cannot be replayed")

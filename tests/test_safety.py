@@ -28,7 +28,9 @@ with hil.open_bench("served.toml") as bench:
 
 @given(st.integers(0, 1000), st.floats(-10, 35), st.floats(1, 8))
 def test_nothing_over_a_limit_reaches_a_port(seed, level_dbm, spike):
-    config = load_bench("wired", {"base_station.antennas": 3, "sim.phase_offset": False, "sim.timing_offset_samples": 0})
+    config = load_bench(
+        "wired", {"base_station.antennas": 3, "sim.phase_offset": False, "sim.timing_offset_samples": 0}
+    )
     backend = Simulator(config, 0)
     samples = (gaussian(seed, 3, 256) * 10 ** (level_dbm / 20) / 4).astype(np.complex64)
     samples[:, 100] *= spike
@@ -42,7 +44,9 @@ def test_nothing_over_a_limit_reaches_a_port(seed, level_dbm, spike):
         assert db(at_port.max()) <= 29.01
 
 
-@pytest.mark.parametrize("key", ["max_power_dbm", "max_peak_dbm", "max_rf_dbm", "max_rf_peak_dbm", "max_rx_dbm", "max_rx_peak_dbm"])
+@pytest.mark.parametrize(
+    "key", ["max_power_dbm", "max_peak_dbm", "max_rf_dbm", "max_rf_peak_dbm", "max_rx_dbm", "max_rx_peak_dbm"]
+)
 def test_each_limit_of_a_client_counts_its_pads(key):
     config = load_bench("wired", {"clients": {"rf_pad_db": 10, "if_pad_db": 3, key: -20}})
     transmitter = client_transmitter(config, 0, Simulator(config, 0).open_client(0))
@@ -56,9 +60,14 @@ def test_each_limit_of_a_client_counts_its_pads(key):
 @pytest.fixture
 def served():
     """Emulated radios in this process, and a hardware bench file for them."""
-    with closing(Emulator(load_bench("emulated-iio", {"clients.count": 1, "sim.clock_ppm": 0}), 0)) as backend:
+    with closing(
+        Emulator(load_bench("emulated-iio", {"clients.count": 1, "sim.clock_ppm": 0}), 0)
+    ) as backend:
         addresses = "".join(f"{key} = {value}\n" for key, value in backend.serve(0)[0].items())
-        Path("served.toml").write_text(f'base = "emulated-iio"\nbackend = "hardware"\nallow_transmit = true\nclients.count = 1\n{addresses}')
+        Path("served.toml").write_text(
+            'base = "emulated-iio"\nbackend = "hardware"\nallow_transmit = true\n'
+            f"clients.count = 1\n{addresses}"
+        )
         yield [device for own in backend.devices.values() for device in own]
 
 
@@ -88,12 +97,23 @@ def test_a_script_is_turned_off_and_its_claim_dies_with_it(served, spawn):
 def test_only_the_bench_file_can_allow_transmitting(served, cli):
     Path("served.toml").write_text(Path("served.toml").read_text().replace("= true", "= false"))
     cli("calibrate", "mixer", "--bench", "served.toml").refused(2, "allow_transmit is false")
-    cli("calibrate", "mixer", "--bench", "served.toml", *sets(allow_transmit="true")).refused(2, "only the bench file")
+    cli("calibrate", "mixer", "--bench", "served.toml", *sets(allow_transmit="true")).refused(
+        2, "only the bench file"
+    )
     assert "not run" in cli("doctor", "--bench", "served.toml").out
     assert not any(device.port.bursts for device in served)
 
 
-@pytest.mark.parametrize(("template", "address"), [("two-plutos", ""), ("two-plutos", "ip:"), ("two-plutos", "usb:"), ("x310", "driver=uhd"), ("x310", "serial=1")])
+@pytest.mark.parametrize(
+    ("template", "address"),
+    [
+        ("two-plutos", ""),
+        ("two-plutos", "ip:"),
+        ("two-plutos", "usb:"),
+        ("x310", "driver=uhd"),
+        ("x310", "serial=1"),
+    ],
+)
 def test_a_vague_address_never_reaches_a_library(monkeypatch, template, address):
     monkeypatch.setattr("hil.bench.hardware.open_radio", lambda *_: pytest.fail("a driver was called"))
     backend = Hardware(load_bench(shipped("templates")[template], {"base_station.address": address}), 0)
@@ -107,13 +127,16 @@ def test_templates_are_inert_and_their_link_budgets_close(cli, name):
     assert cli("init", name).code == 0
     cli("init", name).refused(2, "never overwritten")
     config = load_bench("bench.toml")
-    assert not (config.allow_transmit or any(config.base_station.address) or any(config.settings_of(0).address))
+    assert not any([config.allow_transmit, *config.base_station.address, *config.settings_of(0).address])
     found = cli("doctor", "--bench", "bench.toml")
     assert (found.code, found.out.count("PROBLEM")) == (2, 1 + config.clients.count)
     weights, inputs = gaussian(0, 12, 64), gaussian(1, 100, 64)
     with hil.open_bench("bench.toml", overrides={"backend": "sim", "radio.sync_window_s": 1e-3}) as bench:
         assert error(bench.mvm(weights, inputs)[0], inputs @ weights.T) == pytest.approx(0.1, rel=0.1)
-    assert "PROBLEM" not in cli("doctor", "--bench", "bench.toml", *sets(backend="emulator", sim__stock_pluto="true")).out
+    assert (
+        "PROBLEM"
+        not in cli("doctor", "--bench", "bench.toml", *sets(backend="emulator", sim__stock_pluto="true")).out
+    )
 
 
 def test_the_pluto_files(cli):
@@ -124,10 +147,23 @@ def test_the_pluto_files(cli):
         assert int(parser["SYSTEM"]["xo_correction"]) == 40e6
         subnets |= {parser["NETWORK"][key].rpartition(".")[0] for key in ("ipaddr", "ipaddr_host")}
     assert len(subnets) == 2
-    lines = [line.split() for path in Path("pluto-setup").glob("*.env") for line in path.read_text().splitlines() if line[0] != "#"]
-    assert {name for name, _ in lines} == {"attr_name", "attr_val", "mode", "refclk_source", "ad936x_ext_refclk_override"}
+    lines = [
+        line.split()
+        for path in Path("pluto-setup").glob("*.env")
+        for line in path.read_text().splitlines()
+        if line[0] != "#"
+    ]
+    assert {name for name, _ in lines} == {
+        "attr_name",
+        "attr_val",
+        "mode",
+        "refclk_source",
+        "ad936x_ext_refclk_override",
+    }
 
 
 def test_the_pytest_plugin(pytester):
     pytester.makepyfile("def test_it(bench):\n    assert bench.mvm([[2.0]], [[3.0]]).shape == (2, 1, 1)\n")
-    pytester.runpytest_subprocess("--hil-bench", "wired", "--hil-set", "clients.count=2").assert_outcomes(passed=1)
+    pytester.runpytest_subprocess("--hil-bench", "wired", "--hil-set", "clients.count=2").assert_outcomes(
+        passed=1
+    )

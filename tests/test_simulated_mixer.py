@@ -26,7 +26,9 @@ def symbols(n, size):
 def test_error_and_gain_match_at_every_rf_level(ring):
     table = np.genfromtxt(DATA / f"ring_{ring}_mvm.csv", delimiter=",", names=True)
     table = table[(table["p_lo_dbm"] >= -15) & (table["p_lo_dbm"] <= 3) & (table["root_nmse"] > 0.03)]
-    config = load_bench("wired", {"sim.mixer": f"ring-{ring}", "sim.noise": False, "sim.timing_offset_samples": 0})
+    config = load_bench(
+        "wired", {"sim.mixer": f"ring-{ring}", "sim.noise": False, "sim.timing_offset_samples": 0}
+    )
     backend = Simulator(config, 0)
     station, client = backend.open_station(), backend.open_client(0)
     for lo_dbm, rf_dbm, n, root_nmse, gain_db in table:

@@ -100,7 +100,10 @@ def design(
         float | None, Option(min=0, max=1, metavar="LAMBDA", help="The weight of the base station's energy.")
     ] = None,
     method: Annotated[
-        Method | None, Option(case_sensitive=False, help="sca is the paper's Algorithm 1.  [default: fast]")
+        Method | None,
+        Option(
+            case_sensitive=False, metavar="fast|sca", help="sca is the paper's Algorithm 1.  [default: fast]"
+        ),
     ] = None,
     bound: Annotated[
         bool, Option("--bound", help="Also say how far from optimal the design can be.")

@@ -33,7 +33,11 @@ Epsilon = Annotated[
 ]
 Mixing = Annotated[
     Precision,
-    Option(case_sensitive=False, help="One target for all layers, or trained shares of its energy."),
+    Option(
+        case_sensitive=False,
+        metavar="uniform|mixed",
+        help="One target for all layers, or trained shares of its energy.",
+    ),
 ]
 Weights = Annotated[
     str | None, Option(metavar="NAME|FILE", help="lenet (the default), lenet-robust, or a safetensors file.")
