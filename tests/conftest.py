@@ -39,6 +39,13 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _charts_are_built_but_not_rendered(request, monkeypatch):
+    """Rendering takes two seconds a run, so it is left to the tests marked `pictures`."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture
 def cli(capsys):
     """The hil command, in this process."""

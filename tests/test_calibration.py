@@ -84,6 +84,7 @@ def test_no_a_max_is_made_up(cli):
     cli("calibrate", "mixer", "--bench", "wired", *sets(sim__if_loss_db=190)).refused(4, "client 1", "cables")
 
 
+@pytest.mark.pictures
 def test_a_calibration_is_stored_used_and_refused_elsewhere(cli):
     assert "LO threshold" in cli("calibrate", "mixer", "--bench", "wired", "--out", "c.json").out
     assert all(Path(name).stat().st_size > 5000 for name in ("c.html", "c-regions.png", "c-floor.png"))

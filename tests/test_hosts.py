@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 import torch
 
+import hil
 from hil.nn.datasets import load_data
 from hil.nn.models import load_model
+from sim_backend.mixer import RINGS
 from tests.support import finished_images, free_address, sets, until
 
 KILLS = int(os.environ.get("HIL_KILLS", "2"))
@@ -74,7 +76,10 @@ def holds(traffic, values):
 
 
 def test_ten_clients_match_one_process_and_leak_nothing(cli, spawn):
+    hil.fit_sweep(RINGS["ring"]).save("ring.json")
     options = (
+        "--calibration",
+        "ring.json",
         *sets(clients__count=10, base_station__antennas=16, waveform__sounding_tones=24),
         "--images",
         30,

@@ -117,6 +117,7 @@ def test_a_bad_grid_is_refused_at_once(cli):
     )
 
 
+@pytest.mark.pictures
 def test_reproduce(cli):
     figures = cli("reproduce", "--quick", "--out", "paper", "--json").json["figures"]
     for name in FIGURES:
@@ -162,6 +163,7 @@ def rendered(path, tmp_path):
     return page
 
 
+@pytest.mark.pictures
 def test_reports_are_whole_and_names_stay_text(cli, tmp_path):
     assert (
         cli(

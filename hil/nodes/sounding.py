@@ -26,6 +26,7 @@ _PROBE_INTERVAL = 2048
 _PROBE_SAMPLES = 1 << 17
 _PROBE_SEED = 1
 _PROBE_ERROR = 0.03
+_WEAK_PROBE_ERROR = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Sounding:
     Attributes:
         grid, response: as in `Channel`.
         shift_db: how far the conversion gain has moved since calibration.
-        noise: the IF's noise power in one sample.
+        noise: the IF's noise power in one sample, with whatever else does not fall with the RF level.
         residual: the probe's root NMSE beyond floor and noise.
         gain_misfit: how far the probe's pilots were from their prediction.
         wander: the root NMSE that phase drift adds, with pilots `intervals` samples apart.
@@ -188,6 +189,20 @@ def _wander(phases: np.ndarray, strides: np.ndarray) -> list[float]:
     ]
 
 
+def _noise_in_products(station: Station, planner: Planner, waveform: Waveform, cache: dict) -> np.ndarray:
+    """A transmitter at its least gain leaks a steady carrier, which multiplies the weights and acts as noise.
+
+    Only a probe at weak RF shows that. The idle noise is the finer reading, and stands unless it falls short.
+    """
+    found, noises = probe(station, planner, waveform, cache, _WEAK_PROBE_ERROR), []
+    for site in planner.sites:
+        measured, expected, _ = found[site.client]
+        telling = expected > max(_WEAK_PROBE_ERROR / 2, 2 * site.residual) ** 2
+        excess = (measured - site.residual**2) / expected if telling else 1.0
+        noises.append(site.noise * (excess if excess > 1.04 else 1.0))
+    return np.array(noises)
+
+
 def sound(
     station: Station, clients: Sequence[int], fits: Sequence[MixerFit], waveform: Waveform, cache: dict
 ) -> Sounding:
@@ -208,7 +223,7 @@ def sound(
     )
     found = probe(station, planner_for(station, first, fits), waveform, cache)
     measured, expected, answers = zip(*(found[k] for k in clients), strict=True)
-    return replace(
+    probed = replace(
         first,
         residual=np.sqrt(np.maximum(np.array(measured) - expected, 0)),
         gain_misfit=np.array([abs(got.pilots.band_gains - 1).max() for got in answers]),
@@ -216,3 +231,5 @@ def sound(
         wander=np.maximum.accumulate([_wander(got.pilots.phases, strides) for got in answers], axis=1),
         spectrum_db=np.array([got.spectrum_db for got in answers]),
     )
+    planner = planner_for(station, probed, fits)
+    return replace(probed, noise=_noise_in_products(station, planner, waveform, cache))
