@@ -180,3 +180,31 @@ def test_npz_files():
 def test_text_in_a_csv_is_no_formula():
     write_csv("t.csv", [{"=name": "=1+1", "n": -3, "text": 'a,"b"'}])
     assert pandas.read_csv("t.csv").to_dict("records") == [{"'=name": "'=1+1", "n": -3, "text": 'a,"b"'}]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "client 2,client 1,note\n3+4i,1+2i,checked\n7+8i,5+6i,checked\n",
+        "h2 im,h2 re,h1 im,h1 re,antenna\n4,3,2,1,1.0\n8,7,6,5,2.0\n",
+        "antenna,re 1,re 2,im 1,im 2\n-,V/V,V/V,V/V,V/V\n1,1,3,2,4\n2,5,7,6,8\n",
+    ],
+)
+def test_channel_columns_go_by_their_names(text):
+    Path("h.csv").write_text(text)
+    assert read_channels("h.csv").tolist() == [[1 + 2j, 3 + 4j], [5 + 6j, 7 + 8j]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("h1 re,h1 im,h2 re\n5,2,3\n4,5,6\n", "do not pair up"),
+        ("h1,h2\n1+2i,\n3+4i,\n", "'h2' has no values"),
+        ("h1,h2\n1+2i,NaN\n3+4i,NaN\n", "not a finite number"),
+        ("re,im\n(0.5),2\n3,4\n", "may mean a minus"),
+    ],
+)
+def test_a_channel_file_with_a_gap_is_refused(text, words):
+    Path("h.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_channels("h.csv")

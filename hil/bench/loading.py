@@ -163,7 +163,7 @@ def _assemble(entries: dict[str, tuple[Any, str]], overrides: Overrides, path: s
 
 def parse_bench(table: dict[str, Any], origins: dict[str, str]) -> BenchConfig:
     """Validate a bench held as plain data. `origins` gives each key's place, and under "" the whole's."""
-    if table.get("version", VERSION) != VERSION:
+    if str(table.get("version", VERSION)) != str(VERSION):
         raise InputError(
             f"{origins.get('version', origins[''])}: version is {table['version']!r}; this release reads "
             f"version {VERSION}. Upgrade rf-hil, or correct the version."

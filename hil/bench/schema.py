@@ -185,7 +185,9 @@ class LinkSettings(Section):
 class BenchConfig(Section):
     version: Count = key(VERSION, "The format of this file.")
     name: str = key("bench", "Shown in reports; the file's name if not set.")
-    backend: str = key("hardware", "`hardware`, `sim`, `emulator`, or one that a package has registered.")
+    backend: Annotated[str, AnyCase] = key(
+        "hardware", "`hardware`, `sim`, `emulator`, or one that a package has registered."
+    )
     allow_transmit: bool = key(False, "Physical radios transmit only when the bench file sets this.")
     radio: RadioSettings = RadioSettings()
     base_station: StationSettings = StationSettings()

@@ -18,7 +18,9 @@ _COMPLEX = re.compile(
     rf"(?P<real>[+-]?{_NUMBER}(?=[+-]|$))?(?:(?P<sign>[+-]*)(?P<imaginary>{_NUMBER})?\*?(?P<unit>[ij]))?"
 )
 _INDEX_HEADERS = {"", "antenna", "antennas", "ant", "index", "element", "row", "n", "no", "#", "id"}
+_SPOILT = re.compile(r"[-+(#.\d]|(nan|inf|n/a|na|null|none)\b")
 _PART = re.compile(r"(?<![a-z])(?:(re|real|i)|(im|imag|imaginary|q))(?![a-z])")
+Rows = list[tuple[int, list[str]]]
 
 
 def _from_mat(path: Path, variable: str | None) -> np.ndarray:
@@ -64,6 +66,10 @@ def _value(table: Table, line: int, column: int, cell: str) -> complex:
     try:
         if (match := _match(cell)) is None:
             raise ValueError
+        if cell.startswith("(") and not match["unit"]:
+            raise InputError(
+                f"{table.place(line, column)}: the brackets of {cell!r} may mean a minus. Write its sign."
+            )
         real, imaginary = (
             table.plain_number(part, line, column)
             for part in (match["real"] or "0", match["imaginary"] or "1")
@@ -84,6 +90,55 @@ def _is_data(cells: list[str]) -> bool:
     return not cells[0].startswith(("#", "%")) and bool(numbers) and 2 * len(numbers) >= sum(map(bool, cells))
 
 
+def _header(path: Path, above: Rows, width: int) -> list[str]:
+    """The names of the columns, among any titles and units; nothing if they have none."""
+    rows = [(line, [cell.lower() for cell in cells]) for line, cells in reversed(above)]
+    for line, names in rows[:2]:
+        if len(names) >= max(width, 2) and all(n in _INDEX_HEADERS or re.search(r"\d", n) for n in names):
+            if len(names) > width:
+                raise InputError(
+                    f"{path}, line {line}: the column {names[width]!r} has no values. Fill it or remove it."
+                )
+            return names
+    return rows[0][1] if rows and len(rows[0][1]) == width else []
+
+
+def _holds_channels(path: Path, header: list[str], column: int, body: Rows) -> bool:
+    """Not so for the antennas' names or numbers, or for notes."""
+    cells = [row[column] for _, row in body]
+    if not any(map(_match, cells)):
+        return any(_SPOILT.match(cell.lower()) for cell in cells)
+    whole = [re.sub(r"[.,]0*$", "", cell) for cell in cells]
+    if whole not in ([str(i + start) for i in range(len(cells))] for start in (0, 1)):
+        return True
+    if header and header[column] in _INDEX_HEADERS:
+        return False
+    if column == 0 and len(cells) > 2:
+        raise InputError(
+            f"{path}: the first column counts {', '.join(cells[:3])}..., like an index. "
+            "Remove it, or head it `antenna`."
+        )
+    return True
+
+
+def _by_client(path: Path, names: list[str], values: np.ndarray) -> np.ndarray:
+    """Join real and imaginary parts, and put numbered columns in order."""
+    numbers = [[int(number) for number in re.findall(r"\d{1,9}", name)] for name in names]
+    order = sorted(range(len(names)), key=numbers.__getitem__) if all(numbers) else list(range(len(names)))
+    parts = [_PART.search(name) for name in names]
+    if not all(parts):
+        return values[:, order]
+    real, imaginary = ([i for i in order if (part := parts[i]) and part[group]] for group in (1, 2))
+    if [numbers[i] for i in real] != [numbers[i] for i in imaginary] and (
+        len(real) != len(imaginary) or all(numbers)
+    ):
+        raise InputError(
+            f"{path}: the columns {', '.join(names[:8])} do not pair up. "
+            "Give each client a real and an imaginary one."
+        )
+    return values[:, real] + 1j * values[:, imaginary]
+
+
 def _from_text(path: Path) -> np.ndarray:
     table = read_table(path, MAX_BYTES, MAX_ROWS)
     rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in table.rows]
@@ -102,15 +157,6 @@ def _from_text(path: Path) -> np.ndarray:
         first += 1
     body = [row for row in rows[first:] if not row[1][0].startswith(("#", "%"))]
     width = len(body[0][1])
-    header = (
-        [cell.lower() for cell in rows[first - 1][1]] if first and len(rows[first - 1][1]) == width else []
-    )
-    leading = [cells[0] for _, cells in body]
-    counts = leading in ([str(i + start) for i in range(len(body))] for start in (0, 1))
-    skip = int(
-        width > 1
-        and (not any(map(_match, leading)) or (counts and bool(header) and header[0] in _INDEX_HEADERS))
-    )
     for line, cells in body:
         if len(cells) != width:
             raise InputError(
@@ -119,19 +165,10 @@ def _from_text(path: Path) -> np.ndarray:
             )
     if len(body) * width > MAX_ENTRIES:
         raise InputError(f"{path} has {len(body) * width:,} entries; the limit is {MAX_ENTRIES:,}. Trim it.")
-    if not skip and counts and len(body) > 2 and width > 1:
-        raise InputError(
-            f"{path}: the first column counts {', '.join(leading[:3])}..., like an index. "
-            "Remove it, or head it `antenna`."
-        )
-    values = np.array(
-        [[_value(table, line, c, cell) for c, cell in enumerate(cells) if c >= skip] for line, cells in body]
-    )
-    parts = [_PART.search(name) for name in header[skip:]]
-    real, imaginary = ([i for i, part in enumerate(parts) if part and part[group]] for group in (1, 2))
-    if real and len(real) == len(imaginary) == len(parts) / 2:
-        return values[:, real] + 1j * values[:, imaginary]
-    return values
+    header = _header(path, rows[:first], width)
+    kept = [c for c in range(width) if width == 1 or _holds_channels(path, header, c, body)]
+    values = np.array([[_value(table, line, c, cells[c]) for c in kept] for line, cells in body])
+    return _by_client(path, [header[c] for c in kept], values) if header and kept else values
 
 
 def read_channels(path: StrPath, variable: str | None = None) -> np.ndarray:

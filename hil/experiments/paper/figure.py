@@ -46,4 +46,4 @@ def lines(axes: Any, rows: Rows, x: str, y: str, label: str, style: str = "o-", 
     for name, points in grouped.items():
         axes.plot(*zip(*points, strict=True), style, markersize=3, linewidth=1.2, label=name)
     axes.set(**{"xlabel": x.replace("_", " "), "ylabel": y.replace("_", " ")} | settings)
-    axes.legend(fontsize=8)
+    axes.legend(fontsize=8, frameon=True)
