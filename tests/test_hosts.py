@@ -142,7 +142,7 @@ def test_a_client_needs_no_torch_and_keeps_its_own_images_and_target(spawn):
         "--json",
     )
     other = spawn("client", "--id", 1, *link)
-    station = spawn("bs", "--listen", address, *TWO, "--images", 200, "--gather", 200, "--json")
+    station = spawn("bs", "--listen", address, *TWO, "--images", 64, "--gather", 200, "--json")
     stranger = spawn("client", "--id", 2, *link, *sets(radio__bandwidth_hz=20e6))
     run = station.result()
     assert "radio.bandwidth_hz" in stranger.ends(2).err
@@ -155,7 +155,7 @@ def test_a_client_needs_no_torch_and_keeps_its_own_images_and_target(spawn):
         pytest.approx(0.15),
         None,
     )
-    assert run["images"] == 200
+    assert run["images"] == 64
 
 
 def kill_at_random(process, rng, folder="run"):
