@@ -18,6 +18,7 @@ Room = Callable[[np.ndarray, np.ndarray], tuple[float, str]]
 
 _SPREADS_DB = (0.02, 0.3, 1, 2, 3, 5, 8, 12, 20, 40, 80)
 _USUAL_CREST = 5.0
+_WEAKEST_DIRECTION = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,17 @@ class Array:
         sizes = np.sqrt(beam.antenna_powers)
         return self.room(sizes, sizes * crest)
 
+    def _steerable(self) -> np.ndarray:
+        """The channels without their faintest directions.
+
+        Clients on one splitter differ only by the sounding's noise, and a beam that steers by that misses.
+        """
+        channels = self.channel.matrix
+        sizes = np.maximum(np.linalg.norm(channels, axis=0), 1e-30)
+        u, s, vh = np.linalg.svd(channels / sizes, full_matrices=False)
+        kept = s >= _WEAKEST_DIRECTION * s[0]
+        return channels if kept.all() else (u * (s * kept)) @ vh * sizes
+
     def _flat(self, beamformer: np.ndarray, sizes: np.ndarray | None = None) -> Beam:
         spare = self.room(abs(beamformer), abs(beamformer) * _USUAL_CREST)[0] ** 2
         return self.channel.flatten(beamformer, float(np.clip(spare / 2, 4, 30)), sizes)
@@ -41,7 +53,7 @@ class Array:
 
         One predistorted waveform suits several mixers only at like levels.
         """
-        wanted, channels = amplitude(levels_dbm), self.channel.matrix
+        wanted, channels = amplitude(levels_dbm), self._steerable()
         for spread_db in _SPREADS_DB:
             problem = DesignProblem(
                 channels, 0, 1, 0, np.inf, wanted, 1, a_min=wanted * amplitude(-spread_db)
@@ -63,7 +75,7 @@ class Array:
         beta_max: np.ndarray,
     ) -> Beam | None:
         """The beam of the paper's problem P1, with each LO amplitude within `window` (2, clients)."""
-        channels = self.channel.matrix
+        channels = self._steerable()
         one, even = np.eye(len(channels))[0], np.full(len(channels), len(channels) ** -0.5)
         antenna_power, power = (self.room(f, f * _USUAL_CREST)[0] ** 2 for f in (one, even))
         problem = DesignProblem(
