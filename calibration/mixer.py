@@ -49,9 +49,9 @@ def _sweep(station: Station, client: int, beam: np.ndarray, scales: Scales) -> S
     drives_db = top - _LO_STEP_DB * np.arange(knee + _BELOW_KNEE_DB / _LO_STEP_DB)
     # The receiver's limits take the mixer as lossless. If the path to it gains instead, turn down by as much.
     rf_dbm = float(amplitude_db(station.most_rf(client))) - max(scales.rf_db, gain_db, 0) - _RF_STEPS_DB
+    parts = (drives_db[:knee], float(rough_db[0])), (drives_db[knee:], float(rough_db[knee]))
     points = []
-    for rows, part in product(rf_dbm.reshape(-1, _ROWS_A_BURST), np.split(drives_db, [knee])):
-        top_gain_db = float(np.interp(-part[0], -(top - _LO_STEP_DB * np.arange(len(rough_db))), rough_db))
+    for rows, (part, top_gain_db) in product(rf_dbm.reshape(-1, _ROWS_A_BURST), parts):
         out = amplitude_db(measure(part, amplitude(rows), top_gain_db + 2))
         # The burst's references set the receive gain; far below them, a converter's steps bend the reading.
         resolved = out > max(rows[0], amplitude_db(weak[0])) + top_gain_db - _RESOLVED_DB

@@ -103,13 +103,16 @@ def _header(path: Path, above: Rows, width: int) -> list[str]:
     return rows[0][1] if rows and len(rows[0][1]) == width else []
 
 
+def _counts(cells: list[str], start: int) -> bool:
+    return all(re.sub(r"[.,]0*$", "", cell) == str(number) for number, cell in enumerate(cells, start))
+
+
 def _holds_channels(path: Path, header: list[str], column: int, body: Rows) -> bool:
     """Not so for the antennas' names or numbers, or for notes."""
     cells = [row[column] for _, row in body]
     if not any(map(_match, cells)):
         return any(_SPOILT.match(cell.lower()) for cell in cells)
-    whole = [re.sub(r"[.,]0*$", "", cell) for cell in cells]
-    if whole not in ([str(i + start) for i in range(len(cells))] for start in (0, 1)):
+    if not (_counts(cells, 0) or _counts(cells, 1)):
         return True
     if header and header[column] in _INDEX_HEADERS:
         return False

@@ -19,7 +19,7 @@ from hil.mixer.record import Calibration, MixerFit
 from hil.nodes.client import Client
 from hil.nodes.products import Broadcast
 from hil.nodes.reckoning import Work
-from hil.nodes.sounding import Sounding, planner_for, probe, sound
+from hil.nodes.sounding import Sounding, noise_ratios, planner_for, sound
 from hil.nodes.station import Contact, Station
 from hil.phy.frames import Frame
 from hil.progress import Progress
@@ -88,12 +88,9 @@ class RadioBench(Bench):
     def product_noise(self) -> dict[int, float]:
         """Each client's noise power in one IF sample, as real products show it."""
         planner = self.planner()
-        found = probe(self.station, planner, self._waveform, self._probe_cache, error=0.3)
+        ratios = noise_ratios(self.station, planner, self._waveform, self._probe_cache, error=0.3)
         return {
-            site.client: site.noise
-            * max(found[site.client][0] - site.residual**2, 0)
-            / max(found[site.client][1], 1e-30)
-            for site in planner.sites
+            site.client: site.noise * ratio for site, (ratio, _) in zip(planner.sites, ratios, strict=True)
         }
 
     def wander(self, loaded: Loaded) -> float:

@@ -189,17 +189,26 @@ def _wander(phases: np.ndarray, strides: np.ndarray) -> list[float]:
     ]
 
 
+def noise_ratios(
+    station: Station, planner: Planner, waveform: Waveform, cache: dict, error: float
+) -> list[tuple[float, float]]:
+    """For each site, the noise in a probe's products over that expected, and the NMSE expected of it."""
+    found, ratios = probe(station, planner, waveform, cache, error), []
+    for site in planner.sites:
+        measured, expected, _ = found[site.client]
+        ratios.append((max(measured - site.residual**2, 0) / max(expected, 1e-30), expected))
+    return ratios
+
+
 def _noise_in_products(station: Station, planner: Planner, waveform: Waveform, cache: dict) -> np.ndarray:
     """A transmitter at its least gain leaks a steady carrier, which multiplies the weights and acts as noise.
 
     Only a probe at weak RF shows that. The idle noise is the finer reading, and stands unless it falls short.
     """
-    found, noises = probe(station, planner, waveform, cache, _WEAK_PROBE_ERROR), []
-    for site in planner.sites:
-        measured, expected, _ = found[site.client]
+    ratios, noises = noise_ratios(station, planner, waveform, cache, _WEAK_PROBE_ERROR), []
+    for site, (ratio, expected) in zip(planner.sites, ratios, strict=True):
         telling = expected > max(_WEAK_PROBE_ERROR / 2, 2 * site.residual) ** 2
-        excess = (measured - site.residual**2) / expected if telling else 1.0
-        noises.append(site.noise * (excess if excess > 1.04 else 1.0))
+        noises.append(site.noise * (ratio if telling and ratio > 1.04 else 1.0))
     return np.array(noises)
 
 

@@ -37,9 +37,8 @@ def invert_ladder(
         return path_db, float(np.log1p(misfit / 300).sum())
 
     shift_db = 0.0
-    if (
-        np.ptp(curve.slope(curve.lo_dbm[-1] - np.arange(1.0, 40))) > 0.5
-    ):  # a straight curve cannot show a shift
+    bends = np.ptp(curve.slope(curve.lo_dbm[-1] - np.arange(1.0, 40))) > 0.5
+    if bends:  # a straight curve cannot show a shift
         rough = min(np.arange(-30.0, 30.1), key=lambda shift: combine(shift)[1] + 1e-3 * abs(shift))
         best = minimize_scalar(
             lambda shift: combine(shift)[1], bounds=(rough - 1, rough + 1), options={"xatol": 1e-3}
