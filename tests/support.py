@@ -25,6 +25,10 @@ def db(ratio):
     return 20 * np.log10(ratio)
 
 
+def circuit_table(ring):
+    return np.genfromtxt(DATA / f"ring_{ring}_mvm.csv", delimiter=",", names=True)
+
+
 def sets(**keys):
     """--set options, with __ for the dot."""
     return [part for key, value in keys.items() for part in ("--set", f"{key.replace('__', '.')}={value}")]

@@ -11,7 +11,7 @@ from calibration.fitting import fit_sweep
 from hil.devices.meter import VisaMeter
 from hil.files.sweeps import Sweep, read_sweep
 from sim_backend.mixer import RINGS
-from tests.support import DATA, ROOT, db, gaussian, sets
+from tests.support import ROOT, circuit_table, db, error, gaussian, sets
 
 THRESHOLDS = {"a": -1.56, "b": -8.33, "c": 0.01}
 
@@ -66,7 +66,7 @@ def test_a_noisy_sweep_predicts_the_circuits_floor(ring, floor_dbm):
     fit = fit_sweep(Sweep(sweep.lo_dbm[keep], sweep.rf_dbm[keep], out))
     assert fit.lo_threshold_dbm == pytest.approx(THRESHOLDS[ring], abs=0.25)
     assert 0.07 < fit.residual_rms_db < 0.2
-    table = np.genfromtxt(DATA / f"ring_{ring}_mvm.csv", delimiter=",", names=True)
+    table = circuit_table(ring)
     table = table[(table["p_rf_dbm"] == -60) & (table["p_lo_dbm"] >= -10) & (table["p_lo_dbm"] <= 0)]
     predicted = np.interp(table["p_lo_dbm"], [p.lo_dbm for p in fit.floor], [p.root_nmse for p in fit.floor])
     assert abs(db(predicted / table["root_nmse"])).max() < 1
@@ -109,8 +109,8 @@ def test_a_fit_from_other_instruments_serves_a_bench_with_other_losses():
         overrides={"sim.if_loss_db": 4, "sim.lo_loss_db": 3},
         calibration=hil.fit_sweep(RINGS["ring"]),
     ) as bench:
-        miss = bench.mvm(weights, inputs, 0.1)[0] - inputs @ weights.T
-    assert np.linalg.norm(miss) / np.linalg.norm(inputs @ weights.T) == pytest.approx(0.1, rel=0.1)
+        products = bench.mvm(weights, inputs, 0.1)[0]
+    assert error(products, inputs @ weights.T) == pytest.approx(0.1, rel=0.1)
 
 
 def test_relative_units_are_declared(cli):

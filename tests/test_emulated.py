@@ -14,6 +14,7 @@ from hil.bench.loading import load_bench
 from hil.devices import libraries
 from sim_backend.emulators.backend import Emulator
 from sim_backend.mixer import RINGS
+from sim_backend.settings import Fault
 from tests.support import error, gaussian, sets, until
 
 W, X = gaussian(1, 24, 100, real=True), gaussian(2, 100, 100, real=True)
@@ -52,8 +53,6 @@ def test_the_whole_pipeline(cli, name):
 
 def strike(bench, client, kind, times):
     """Aim a fault at a radio's next bursts."""
-    from sim_backend.settings import Fault
-
     port = bench.backend.devices[client][0].port
     port.faults[:] = [Fault(kind=kind, burst=port.bursts + 1, times=times)]
     return port

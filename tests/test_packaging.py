@@ -1,7 +1,6 @@
 """rf-hil installed away from the checkout. Its dependencies are borrowed from this environment."""
 
 import shutil
-import subprocess
 import sys
 import sysconfig
 import zipfile
@@ -12,13 +11,10 @@ from tests.support import ROOT
 PACKAGES = ("hil", "calibration", "sim_backend", "firmware_configs")
 
 
-def run(*command):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_a_wheel_from_a_git_url_runs(spawn, tmp_path):
+    def run(*command):
+        return spawn.command(*command).ends().out
+
     for name in PACKAGES:
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("__pycache__"))
     wanted = {str(p.relative_to("source")) for p in Path("source").rglob("*") if p.is_file()}

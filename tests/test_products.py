@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import hil
 from hil.devices.radio import MissedError
 from sim_backend.radio import SimRadio
-from tests.support import DATA, db, error, gaussian
+from tests.support import circuit_table, db, error, gaussian
 
 IDEAL = {"sim.mixer": "ideal", "sim.noise": False}
 W, X = gaussian(1, 64, 150, real=True), abs(gaussian(2, 200, 150, real=True))
@@ -82,7 +82,7 @@ def test_a_target_under_the_floor_states_one_that_can_be_met():
 
 @pytest.mark.parametrize("ring", "abc")
 def test_the_simulated_ring_matches_the_circuit(ring):
-    table = np.genfromtxt(DATA / f"ring_{ring}_mvm.csv", delimiter=",", names=True)
+    table = circuit_table(ring)
     table = table[(table["p_lo_dbm"] >= -15) & (table["p_lo_dbm"] <= 3) & (table["root_nmse"] > 0.03)]
     overrides = {"sim.mixer": f"ring-{ring}", "sim.noise": False, "waveform.predistort": False}
     with hil.open_bench("wired", overrides=overrides) as bench:

@@ -191,8 +191,7 @@ def test_text_in_a_csv_is_no_formula():
     ],
 )
 def test_channel_columns_go_by_their_names(text):
-    Path("h.csv").write_text(text)
-    assert read_channels("h.csv").tolist() == [[1 + 2j, 3 + 4j], [5 + 6j, 7 + 8j]]
+    assert read_channels(saved(text)).tolist() == [[1 + 2j, 3 + 4j], [5 + 6j, 7 + 8j]]
 
 
 @pytest.mark.parametrize(
@@ -205,6 +204,5 @@ def test_channel_columns_go_by_their_names(text):
     ],
 )
 def test_a_channel_file_with_a_gap_is_refused(text, words):
-    Path("h.csv").write_text(text)
     with pytest.raises(InputError, match=words):
-        read_channels("h.csv")
+        read_channels(saved(text))

@@ -90,7 +90,8 @@ def test_a_truncated_or_damaged_record(cli):
     for share in (0.01, 0.7):
         shutil.copytree("whole", f"cut{share}")
         Path(f"cut{share}/journal.jsonl").write_bytes(journal[: int(share * len(journal))])
-        Path(f"cut{share}/calibration.json").unlink() if share < 0.1 else None
+        if share < 0.1:
+            Path(f"cut{share}/calibration.json").unlink()
         assert cli("run", "--resume", f"cut{share}", "--json").json["predictions"] == whole["predictions"]
     with closing(Journal(Path("whole/journal.jsonl"))):
         cli("run", "--resume", "whole").refused(2, "in use")

@@ -5,7 +5,7 @@ import pytest
 
 from hil.bench.loading import load_bench
 from sim_backend.backend import Simulator
-from tests.support import DATA, db, error
+from tests.support import circuit_table, db, error
 
 SYMBOLS, ROWS, PREFIX = 128, 6, 64
 
@@ -24,7 +24,7 @@ def symbols(n, size):
 
 @pytest.mark.parametrize("ring", "abc")
 def test_error_and_gain_match_at_every_rf_level(ring):
-    table = np.genfromtxt(DATA / f"ring_{ring}_mvm.csv", delimiter=",", names=True)
+    table = circuit_table(ring)
     table = table[(table["p_lo_dbm"] >= -15) & (table["p_lo_dbm"] <= 3) & (table["root_nmse"] > 0.03)]
     config = load_bench(
         "wired", {"sim.mixer": f"ring-{ring}", "sim.noise": False, "sim.timing_offset_samples": 0}
